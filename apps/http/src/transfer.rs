@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use headstart_stack::{Bytes, Stream};
+use headstart_stack::{Bytes, Chunk, Stream};
 
 use crate::head::Head;
 use crate::store::{Asker, CHUNK, File, Index, Missing};
@@ -55,7 +55,7 @@ impl Multipart {
 pub(crate) struct Transfer {
     file: Arc<File>,
     /// The whole of a small file, which has no chunks.
-    inline: Option<Bytes>,
+    inline: Option<Chunk>,
     range: Range<u64>,
     multipart: Option<Box<Multipart>>,
     written: u64,
@@ -72,6 +72,7 @@ pub(crate) enum Progress {
 
 impl Transfer {
     pub fn new(file: Arc<File>, inline: Option<Bytes>, range: Range<u64>) -> Self {
+        let inline = inline.map(Chunk::from);
         Self { file, inline, range, multipart: None, written: 0, ahead: 0 }
     }
 
@@ -107,7 +108,7 @@ impl Transfer {
             if part.len() < chunk.len().min(MAX_COPIED) {
                 stream.write_copy(&chunk[part]);
             } else {
-                stream.write(chunk.slice(part));
+                stream.write_chunk(chunk.slice(part));
             }
         }
         Progress::Finished

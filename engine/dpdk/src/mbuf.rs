@@ -162,6 +162,22 @@ impl Mbuf {
         head.set(TX_OFFLOAD, lengths);
     }
 
+    /// Continues a frame of one buffer with `payload`, which `handle` is made to point at.
+    ///
+    /// # Safety
+    /// `payload` must outlive the frame, and no buffer of `handle`'s pool may be used otherwise.
+    #[inline(always)]
+    pub(crate) unsafe fn point_at(&mut self, handle: Self, payload: &[u8]) {
+        let (head, link, len) = (self.head(), handle.head(), payload.len() as u16);
+        std::mem::forget(handle);
+        link.set(BUF_ADDR, payload.as_ptr().cast_mut());
+        link.set(DATA_OFF, 0);
+        link.set(DATA_LEN, len);
+        head.set(NEXT, link.0.as_ptr());
+        head.set(NB_SEGS, 2);
+        head.set(PKT_LEN, head.get(PKT_LEN) + u32::from(len));
+    }
+
     /// Sets a registered dynamic field of 64 bits, and its flag.
     #[inline]
     pub(crate) fn set_dynamic(&mut self, offset: usize, flag: u64, value: u64) {

@@ -180,15 +180,14 @@ impl Inbox {
     /// Gives `take` this core's frames, from the burst and from other cores. Returns how many
     /// those had left.
     #[inline]
-    pub(crate) fn deliver(&mut self, mut take: impl FnMut(&[u8], Checksums)) -> usize {
+    pub(crate) fn deliver(&mut self, mut take: impl FnMut(Frames<'_>)) -> usize {
         let Self { batch, checksums, longest_plain, merged, channel, dispatcher } = self;
-        let known = |frame: &Mbuf| {
-            if frame.checksums_verified() { Checksums::Verified } else { *checksums }
-        };
+        let checksums = *checksums;
+        let is_merged = |frame: &Mbuf| frame.data().len() > *longest_plain;
         if let Some(dispatcher) = dispatcher {
             batch.sift(|frame| match dispatcher.route(frame.data()) {
                 // The whole of a merged frame is only on this core's socket.
-                _ if frame.data().len() > *longest_plain => Some(frame),
+                _ if is_merged(&frame) => Some(frame),
                 core if core == dispatcher.core => Some(frame),
                 core => {
                     dispatcher.hand_over(core, Parcel::Frame(frame));
@@ -196,19 +195,20 @@ impl Inbox {
                 }
             });
         }
-        for frame in batch.iter() {
-            let mut bytes = frame.data();
-            if bytes.len() > *longest_plain {
-                bytes = complete(bytes, channel.as_ref(), merged);
-                if let Some(dispatcher) = dispatcher {
-                    let core = dispatcher.route(bytes);
-                    if core != dispatcher.core {
-                        dispatcher.hand_over(core, Parcel::Merged(bytes.into()));
-                        continue;
-                    }
+        for run in batch.split_inclusive(is_merged) {
+            let (plain, last) =
+                run.split_at(run.len() - usize::from(is_merged(&run[run.len() - 1])));
+            take(Frames::Buffers(plain.iter(), checksums));
+            let [frame] = last else { continue };
+            let bytes = complete(frame.data(), channel.as_ref(), merged);
+            if let Some(dispatcher) = dispatcher {
+                let core = dispatcher.route(bytes);
+                if core != dispatcher.core {
+                    dispatcher.hand_over(core, Parcel::Merged(bytes.into()));
+                    continue;
                 }
             }
-            take(bytes, known(frame));
+            take(Frames::One(Some((bytes, known(frame, checksums)))));
         }
         batch.clear();
 
@@ -219,16 +219,46 @@ impl Inbox {
         for parcel in std::iter::from_fn(|| mailbox.pop()).take(BURST) {
             handed += 1;
             match parcel {
-                Parcel::Merged(bytes) => take(&bytes, *checksums),
-                Parcel::Frame(frame) => {
-                    take(frame.data(), known(&frame));
-                    batch.push(frame);
+                Parcel::Frame(frame) => batch.push(frame),
+                Parcel::Merged(bytes) => {
+                    take(Frames::Buffers(batch.iter(), checksums));
+                    batch.clear();
+                    take(Frames::One(Some((&bytes, checksums))));
                 }
             }
         }
-        batch.clear();
+        if !batch.is_empty() {
+            take(Frames::Buffers(batch.iter(), checksums));
+            batch.clear();
+        }
         handed
     }
+}
+
+/// Received frames, each with what is known of its checksums.
+#[derive(Clone)]
+pub(crate) enum Frames<'a> {
+    Buffers(std::slice::Iter<'a, Mbuf>, Checksums),
+    One(Option<(&'a [u8], Checksums)>),
+}
+
+impl<'a> Iterator for Frames<'a> {
+    type Item = (&'a [u8], Checksums);
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<Self::Item> {
+        match self {
+            Self::Buffers(frames, otherwise) => {
+                frames.next().map(|frame| (frame.data(), known(frame, *otherwise)))
+            }
+            Self::One(frame) => frame.take(),
+        }
+    }
+}
+
+#[inline(always)]
+fn known(frame: &Mbuf, otherwise: Checksums) -> Checksums {
+    if frame.checksums_verified() { Checksums::Verified } else { otherwise }
 }
 
 /// The whole of a frame that the packet socket's ring may have cut short. If the socket had no

@@ -219,11 +219,11 @@ impl<S: Service, O: Observer> PollCore<S, O> {
         let count = if let Exit::Queue(queue) = &mut outbox.exit { inbox.fetch(queue) } else { 0 };
         self.now = self.now.max(self.clock.now());
         let (now, stack) = (self.now, &mut self.stack);
-        let handed = inbox.deliver(|frame, checksums| {
+        let handed = inbox.deliver(|frames| {
             if let Some(recorder) = &mut outbox.recorder {
-                recorder.record(now, frame.len(), [frame]);
+                frames.clone().for_each(|(frame, _)| recorder.record(now, frame.len(), [frame]));
             }
-            stack.receive(now, frame, checksums, outbox);
+            stack.receive_burst(now, frames, outbox);
         });
         (count.max(handed) == BURST, count + handed > 0)
     }

@@ -28,6 +28,7 @@ pub struct Runtime {
     pub(crate) device: Opened,
     stack: headstart_stack::Config,
     cache: Cache,
+    chunks: Arc<dyn ChunkSource>,
     capture: Option<Capture>,
     handle: Handle,
 }
@@ -66,7 +67,11 @@ impl Runtime {
         let clock = calibration.finish();
         let capture = config.pcap.as_deref().map(|path| Capture::create(path, count, clock));
         let capture = capture.transpose()?;
-        let (wirings, flows) = device.wire(queues, &bells, clock);
+        let (mut wirings, flows) = device.wire(queues, &bells, clock);
+        for wiring in wirings.iter_mut().filter(|_| device.lends(&config)) {
+            wiring.outbox.lend_payload(device.eal).map_err(Error::new)?;
+        }
+        let chunks = device.chunks(&config);
         let seat = |(index, (mut wiring, shard)): (usize, (Wiring, Shard))| {
             wiring.outbox.recorder = capture.as_ref().map(|capture| capture.recorder(index));
             let core = Core { index, count, bell: bells[index].clone() };
@@ -81,7 +86,7 @@ impl Runtime {
         let seats = wirings.into_iter().zip(shards).enumerate().map(seat).collect();
         let handle = Handle::new(clock, bells);
         handle.report_device(device.statistics());
-        Ok(Self { seats, device, stack: config.stack, cache, capture, handle })
+        Ok(Self { seats, device, stack: config.stack, cache, chunks, capture, handle })
     }
 
     /// Our addresses: those configured, or the one chosen for a TAP device.
@@ -121,7 +126,7 @@ impl Runtime {
 
     /// The memory from which this device sends most cheaply.
     pub fn chunks(&self) -> Arc<dyn ChunkSource> {
-        self.device.chunks()
+        self.chunks.clone()
     }
 
     /// A way to stop and watch the cores.

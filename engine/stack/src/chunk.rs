@@ -1,10 +1,12 @@
-//! Where a service gets the memory for payload that it will send many times.
+//! Where a service gets the memory for its payload.
 
 use std::io;
 
 use bytes::Bytes;
+use headstart_memory::BufferPool;
+use headstart_wire::checksum::stored;
 
-/// Allocates immutable payload, off the poll cores.
+/// Allocates payload, off the poll cores.
 ///
 /// Any `Bytes` can be sent. Those from a device's own source can be sent without a copy.
 pub trait ChunkSource: Send + Sync {
@@ -14,7 +16,23 @@ pub trait ChunkSource: Send + Sync {
         len: usize,
         fill: &mut dyn FnMut(&mut [u8]) -> io::Result<()>,
     ) -> io::Result<Bytes>;
+
+    /// Whether the device sends faster from a [`Chunk`](crate::Chunk) with stored sums.
+    fn wants_sums(&self) -> bool {
+        false
+    }
+
+    /// `len` bytes that a service fills and sends again and again, if the device sends from
+    /// them without a copy. `None` means that ordinary memory will do as well.
+    fn buffer(&self, _len: usize) -> Option<Box<dyn Buffer>> {
+        None
+    }
 }
+
+/// Memory that one thread at a time may write.
+pub trait Buffer: AsRef<[u8]> + AsMut<[u8]> + Send {}
+
+impl<T: AsRef<[u8]> + AsMut<[u8]> + Send> Buffer for T {}
 
 /// Chunks on the ordinary heap.
 #[derive(Clone, Copy, Debug, Default)]
@@ -31,5 +49,42 @@ impl ChunkSource for Heap {
         bytes.resize(len, 0);
         fill(&mut bytes)?;
         Ok(bytes.into())
+    }
+}
+
+/// Chunks of [`HugeHeap::CHUNK`] bytes on transparent hugepages, and others on the ordinary heap.
+pub struct HugeHeap {
+    pool: BufferPool,
+    /// The size of the pool's buffers.
+    len: usize,
+}
+
+impl HugeHeap {
+    /// The payload of the chunks that a large file is kept in.
+    pub const CHUNK: usize = 64 << 10;
+
+    /// With `sums` it [wants stored sums](ChunkSource::wants_sums), and leaves room for them.
+    pub fn new(sums: bool) -> Self {
+        let len = if sums { stored::len_with_sums(Self::CHUNK) } else { Self::CHUNK };
+        Self { pool: BufferPool::new(len), len }
+    }
+}
+
+impl ChunkSource for HugeHeap {
+    fn chunk(
+        &self,
+        len: usize,
+        fill: &mut dyn FnMut(&mut [u8]) -> io::Result<()>,
+    ) -> io::Result<Bytes> {
+        let buffer = (len == self.len).then(|| self.pool.take(len)).flatten();
+        let Some(mut buffer) = buffer else { return Heap.chunk(len, fill) };
+        // `fill` is promised nothing, but must not be shown another file.
+        buffer.as_mut().fill(0);
+        fill(buffer.as_mut())?;
+        Ok(Bytes::from_owner(buffer))
+    }
+
+    fn wants_sums(&self) -> bool {
+        self.len > Self::CHUNK
     }
 }

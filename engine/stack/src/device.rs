@@ -128,15 +128,7 @@ impl<'a> Burst<'a> {
     /// If `buffer` is shorter than [`Burst::frame_len`].
     #[inline(always)]
     pub fn write_frame(&mut self, template: &Option<Template>, buffer: &mut [u8]) -> usize {
-        let (layout, len) = match template {
-            Some(template) if self.written > 0 && self.segments > 1 => {
-                let layout = template.write(self.tcp.seq + self.written, buffer);
-                self.segments -= 1;
-                self.written += self.mss as u32;
-                (layout, self.mss)
-            }
-            _ => self.write_headers(1, buffer),
-        };
+        let (layout, len) = self.write_next_headers(template, buffer);
         let (mut done, mut sum) = (0, Sum::ZERO);
         while done < len {
             let (_, bytes) = self.take_payload(len - done);
@@ -146,6 +138,30 @@ impl<'a> Burst<'a> {
         }
         layout.finish(sum, buffer);
         layout.payload + len
+    }
+
+    /// The sum of the next segment's payload, if that lies in one chunk with stored sums.
+    #[inline]
+    pub fn stored_sum(&mut self) -> Option<Sum> {
+        self.payload.stored_sum(self.payload.len().min(self.mss))
+    }
+
+    /// Writes the headers of the next segment, as [`Burst::write_headers`] does.
+    #[inline(always)]
+    pub fn write_next_headers(
+        &mut self,
+        template: &Option<Template>,
+        buffer: &mut [u8],
+    ) -> (Layout, usize) {
+        match template {
+            Some(template) if self.written > 0 && self.segments > 1 => {
+                let layout = template.write(self.tcp.seq + self.written, buffer);
+                self.segments -= 1;
+                self.written += self.mss as u32;
+                (layout, self.mss)
+            }
+            _ => self.write_headers(1, buffer),
+        }
     }
 
     /// Writes one set of headers for up to `segments` segments. Returns their layout, with the

@@ -22,11 +22,11 @@ mod time_wait;
 mod wheel;
 
 pub use bytes::Bytes;
-pub use chunk::{ChunkSource, Heap};
+pub use chunk::{Buffer, ChunkSource, Heap, HugeHeap};
 pub use config::{AddressRange, AddressRangeError, Config, Limits, OwnsFlow};
 pub use counters::{Counter, Counters, DropReason};
 pub use device::{Burst, Transmitter};
-pub use headstart_tcp::{Config as TcpConfig, Congestion, End, Payload, Rules, StartupMode};
+pub use headstart_tcp::{Chunk, Config as TcpConfig, Congestion, End, Payload, Rules, StartupMode};
 pub use headstart_units::{Bandwidth, Duration, Instant};
 pub use headstart_wire::{Checksums, Flow, Layout, Mac, Steering, steer};
 pub use service::{ConnectError, ConnectionId, Host, Service, Stream};

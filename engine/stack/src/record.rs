@@ -8,7 +8,7 @@ use headstart_tcp::{Connection, Context, End, PathCache, PathEntry, Shared, Star
 use headstart_units::Instant;
 use headstart_wire::{Flow, Mac};
 
-use crate::{ConnectionId, Lookup, Stream, Summary};
+use crate::{Chunk, ConnectionId, Lookup, Stream, Summary};
 
 /// Small writes are cut from blocks of this size.
 const SCRATCH_BLOCK: usize = 4096;
@@ -187,6 +187,11 @@ impl Stream for Socket<'_> {
 
     #[inline]
     fn write(&mut self, chunk: Bytes) {
+        self.write_chunk(chunk.into());
+    }
+
+    #[inline]
+    fn write_chunk(&mut self, chunk: Chunk) {
         self.record.tcp.write(chunk, &mut self.commons.tcp);
     }
 

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use bytes::Bytes;
 use headstart_units::Instant;
 
-use crate::Summary;
+use crate::{Chunk, Summary};
 
 /// An application on one poll core. No method may block, and all run on that core's thread.
 ///
@@ -73,6 +73,11 @@ pub trait Stream {
     /// A chunk larger than [`Stream::room`] is taken whole. A connection that holds more than
     /// 1 GiB or 2^20 chunks is reset. Writes after `close` or `abort` are ignored.
     fn write(&mut self, chunk: Bytes);
+
+    /// As [`Stream::write`], for a chunk that may have stored sums.
+    fn write_chunk(&mut self, chunk: Chunk) {
+        self.write(chunk.into());
+    }
 
     /// Queues a copy of a few bytes.
     fn write_copy(&mut self, data: &[u8]);

@@ -3,6 +3,7 @@
 //! The crate does no I/O and reads no clock. `handle_*` takes input and `poll_*` gives output.
 //! Each direction counts its bytes from zero in 64 bits; only headers hold wrapping numbers.
 
+mod chunk;
 mod config;
 mod congestion;
 mod connection;
@@ -21,6 +22,7 @@ mod startup;
 mod time_wait;
 mod timestamps;
 
+pub use chunk::Chunk;
 pub use config::{Config, Congestion, Rules, StartupMode};
 pub use connection::{
     Ack as AckDue, Connection, Opening, Received, Refusal, Report, State, Transmit, reset_for,

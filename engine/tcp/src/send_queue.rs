@@ -1,85 +1,123 @@
 //! The bytes that were written and are not yet acknowledged, as references to shared chunks.
 
 use std::collections::VecDeque;
+use std::mem;
 
 use bytes::Bytes;
+use headstart_wire::checksum::Sum;
+
+use crate::Chunk;
 
 /// The capacity that an empty queue keeps.
 const KEPT_CHUNKS: usize = 128;
 
-#[derive(Debug)]
-struct Chunk {
+#[derive(Debug, Default)]
+struct Entry {
     /// The stream offset just past this chunk.
     end: u64,
-    bytes: Bytes,
+    chunk: Chunk,
 }
 
+impl Entry {
+    #[inline]
+    fn start(&self) -> u64 {
+        self.end - self.chunk.len() as u64
+    }
+}
+
+/// The chunk that new data is being sent from is kept in place, and the others on the heap. So
+/// most ACKs and departures read only its first two fields.
 #[derive(Debug, Default)]
+#[repr(C)]
 pub struct SendQueue {
-    chunks: VecDeque<Chunk>,
-    /// The chunk that the latest burst began in; the next one begins there or soon after.
-    hint: usize,
+    /// Empty only if the whole queue is.
+    current: Entry,
+    /// Where the oldest chunk ends.
+    release_at: u64,
+    /// The other chunks, of which the first `sent` come before `current`.
+    others: VecDeque<Entry>,
+    sent: usize,
 }
 
 impl SendQueue {
     pub fn chunks(&self) -> usize {
-        self.chunks.len()
+        self.others.len() + 1
     }
 
     /// Appends a chunk that ends at stream offset `end`.
     #[inline]
-    pub fn push(&mut self, end: u64, bytes: Bytes) {
-        self.chunks.push_back(Chunk { end, bytes });
+    pub fn push(&mut self, end: u64, chunk: Chunk) {
+        if self.current.chunk.is_empty() {
+            (self.current, self.release_at) = (Entry { end, chunk }, end);
+        } else {
+            self.others.push_back(Entry { end, chunk });
+        }
     }
 
     /// Drops the chunks that lie wholly before `offset`.
     #[inline]
     pub fn release(&mut self, offset: u64) {
-        while self.chunks.front().is_some_and(|chunk| chunk.end <= offset) {
-            self.chunks.pop_front();
-            self.hint = self.hint.saturating_sub(1);
+        while self.release_at <= offset && !self.current.chunk.is_empty() {
+            let next = self.others.pop_front();
+            if self.sent > 0 {
+                self.sent -= 1;
+            } else {
+                self.current = next.unwrap_or_default();
+            }
+            self.release_at = if self.sent > 0 { self.others[0].end } else { self.current.end };
         }
     }
 
     /// The `len` bytes from `offset`, which must all be in the queue.
     #[inline]
     pub fn payload(&mut self, offset: u64, len: u32) -> Payload<'_> {
-        let start = |chunk: &Chunk| chunk.end - chunk.bytes.len() as u64;
-        let holds = |at: &usize| {
-            self.chunks.get(*at).is_some_and(|chunk| (start(chunk)..chunk.end).contains(&offset))
+        while offset >= self.current.end {
+            mem::swap(&mut self.current, &mut self.others[self.sent]);
+            self.sent += 1;
+        }
+        let queue = &*self;
+        let (entry, behind) = if offset >= queue.current.start() {
+            (&queue.current, 0)
+        } else {
+            let at = queue.others.partition_point(|entry| entry.end <= offset);
+            (&queue.others[at], (queue.sent - at) as isize)
         };
-        let near = (self.hint..self.hint + 6).find(holds);
-        self.hint =
-            near.unwrap_or_else(|| self.chunks.partition_point(|chunk| chunk.end <= offset));
-        let chunk = self.chunks.get(self.hint);
-        let skip = chunk.map_or(0, |chunk| (offset - start(chunk)) as usize);
-        let current = chunk.map_or(&EMPTY, |chunk| &chunk.bytes);
-        Payload {
-            chunks: &self.chunks,
-            next: self.hint + 1,
-            current,
-            rest: &current[skip..],
-            len: len as usize,
+        let rest = &entry.chunk[(offset - entry.start()) as usize..];
+        Payload { queue, position: -behind, chunk: &entry.chunk, rest, len: len as usize }
+    }
+
+    /// The chunk that lies so many places after `current`.
+    fn chunk(&self, position: isize) -> &Chunk {
+        match position {
+            0 => &self.current.chunk,
+            _ => {
+                &self.others[self.sent.wrapping_add_signed(position - (position > 0) as isize)]
+                    .chunk
+            }
         }
     }
 
     #[inline]
     pub fn clear(&mut self) {
-        self.chunks.clear();
-        self.chunks.shrink_to(KEPT_CHUNKS);
-        self.hint = 0;
+        (self.current, self.sent) = Default::default();
+        self.others.clear();
+        self.others.shrink_to(KEPT_CHUNKS);
     }
 }
 
-static EMPTY: Bytes = Bytes::new();
-static NO_CHUNKS: VecDeque<Chunk> = VecDeque::new();
+static EMPTY: SendQueue = SendQueue {
+    current: Entry { end: 0, chunk: Chunk::EMPTY },
+    release_at: 0,
+    others: VecDeque::new(),
+    sent: 0,
+};
 
 /// A cursor over the payload of a burst, which may span several chunks.
 #[derive(Clone, Debug)]
 pub struct Payload<'a> {
-    chunks: &'a VecDeque<Chunk>,
-    next: usize,
-    current: &'a Bytes,
+    queue: &'a SendQueue,
+    position: isize,
+    chunk: &'a Chunk,
     rest: &'a [u8],
     len: usize,
 }
@@ -87,7 +125,7 @@ pub struct Payload<'a> {
 impl Default for Payload<'_> {
     #[inline]
     fn default() -> Self {
-        Self { chunks: &NO_CHUNKS, next: 0, current: &EMPTY, rest: &[], len: 0 }
+        Self { queue: &EMPTY, position: 0, chunk: &EMPTY.current.chunk, rest: &[], len: 0 }
     }
 }
 
@@ -104,17 +142,97 @@ impl<'a> Payload<'a> {
         self.len == 0
     }
 
-    /// The next contiguous run of at most `limit` bytes, and the chunk that holds it.
+    #[inline]
+    fn refill(&mut self) {
+        if self.rest.is_empty() && self.len > 0 {
+            self.position += 1;
+            self.chunk = self.queue.chunk(self.position);
+            self.rest = self.chunk;
+        }
+    }
+
+    /// The next contiguous run of at most `limit` bytes, and the memory that holds it.
     #[inline]
     pub fn take(&mut self, limit: usize) -> (&'a Bytes, &'a [u8]) {
-        if self.rest.is_empty() && self.len > 0 {
-            self.current = &self.chunks[self.next].bytes;
-            self.rest = self.current;
-            self.next += 1;
-        }
+        self.refill();
         let (run, rest) = self.rest.split_at(limit.min(self.len).min(self.rest.len()));
         self.rest = rest;
         self.len -= run.len();
-        (self.current, run)
+        (self.chunk.memory(), run)
+    }
+
+    /// The sum of the next `len` bytes, if they lie in one chunk that has stored sums.
+    #[inline]
+    pub fn stored_sum(&mut self, len: usize) -> Option<Sum> {
+        self.refill();
+        let start = self.chunk.len() - self.rest.len();
+        (self.chunk.has_sums() && len <= self.rest.len())
+            .then(|| self.chunk.sum(start..start + len))
+    }
+
+    /// Prefetches the stored sums of the next `segments`.
+    #[inline]
+    pub fn prefetch_sums(&self, mss: usize, segments: usize) {
+        self.chunk.prefetch_sums(self.chunk.len() - self.rest.len(), mss, segments);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use headstart_wire::checksum::stored;
+
+    use super::*;
+
+    /// A slice of a larger chunk with stored sums, or a plain one.
+    fn chunk(bytes: &[u8], rng: &mut fastrand::Rng) -> Chunk {
+        if rng.bool() {
+            return Bytes::copy_from_slice(bytes).into();
+        }
+        let (before, after) = (rng.usize(..100), rng.usize(..100));
+        let mut memory = [&vec![1; before], bytes, &vec![2; after]].concat();
+        let len = memory.len();
+        memory.resize(stored::len_with_sums(len), 3);
+        stored::write_sums(&mut memory, len);
+        Chunk::from_owner(memory, len).slice(before..len).slice(0..bytes.len())
+    }
+
+    #[test]
+    fn any_unacknowledged_range_reads_back_with_its_sum() {
+        let mut rng = fastrand::Rng::with_seed(9);
+        let stream: Vec<u8> = (0..2_000_000).map(|_| rng.u8(..)).collect();
+        let (mut queue, mut una, mut written, mut summed) = (SendQueue::default(), 0, 0, 0);
+        while written + 3000 < stream.len() {
+            match rng.u8(..4) {
+                0 => {
+                    let bytes = &stream[written..][..rng.usize(1..3000)];
+                    written += bytes.len();
+                    let chunk = chunk(bytes, &mut rng);
+                    assert_eq!(Bytes::from(chunk.clone()), bytes);
+                    queue.push(written as u64, chunk);
+                }
+                1 => {
+                    una = rng.usize(una..=written.min(una + 4000));
+                    queue.release(una as u64);
+                    assert!(queue.release_at > una as u64 || una == written);
+                }
+                _ if una < written => {
+                    let start = rng.usize(una..written);
+                    let mut expected = &stream[start..rng.usize(start..=written)];
+                    let mut payload = queue.payload(start as u64, expected.len() as u32);
+                    while !expected.is_empty() {
+                        let limit = rng.usize(1..=expected.len());
+                        if let Some(sum) = payload.stored_sum(limit) {
+                            assert_eq!((sum + 1).fold(), (Sum::of(&expected[..limit]) + 1).fold());
+                            summed += 1;
+                        }
+                        let run = payload.take(limit).1;
+                        assert_eq!(Some(run), expected.split_off(..run.len()));
+                    }
+                    assert!(payload.is_empty());
+                }
+                _ => {}
+            }
+        }
+        assert!(summed > 1000);
     }
 }

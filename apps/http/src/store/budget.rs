@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use crossbeam_queue::ArrayQueue;
 use crossbeam_utils::CachePadded;
-use headstart_stack::Bytes;
+use headstart_stack::{Bytes, Chunk};
 
 /// Chunks that may wait for a disk thread to free them. Past this, the last holder does it.
 const MAX_GARBAGE: usize = 4096;
@@ -87,26 +87,29 @@ impl Drop for Lease {
 }
 
 /// Payload, with the lease that pays for it.
-pub(super) struct Chunk {
+pub(super) struct Leased {
+    /// The payload, and then its sums if the device wants them.
     pub bytes: Bytes,
+    pub len: usize,
     pub lease: Lease,
 }
 
-impl Chunk {
+impl Leased {
     /// A handle with a reference count of its own, so that one core's clones of it touch no
     /// cache line that another core uses.
-    pub fn handle(self: Arc<Self>) -> Bytes {
-        struct Handle(Arc<Chunk>);
+    pub fn handle(self: Arc<Self>) -> Chunk {
+        struct Handle(Arc<Leased>);
         impl AsRef<[u8]> for Handle {
             fn as_ref(&self) -> &[u8] {
                 &self.0.bytes
             }
         }
-        Bytes::from_owner(Handle(self))
+        let len = self.len;
+        Chunk::from_owner(Handle(self), len)
     }
 }
 
-impl Drop for Chunk {
+impl Drop for Leased {
     fn drop(&mut self) {
         // Freeing may take a lock or unmap pages, which a poll core must not wait for.
         let _ = self.lease.budget.garbage.push(mem::take(&mut self.bytes));

@@ -3,7 +3,7 @@
 use std::hash::RandomState;
 use std::sync::Arc;
 
-use headstart_stack::{Bytes, Duration, Instant};
+use headstart_stack::{Chunk, Duration, Instant};
 
 use super::clock::Clock;
 use super::disk::CHUNK_OVERHEAD;
@@ -40,7 +40,7 @@ impl Entry {
 
 pub(super) struct Cache {
     pub files: Clock<Key, Entry>,
-    pub chunks: Clock<ChunkId, Bytes>,
+    pub chunks: Clock<ChunkId, Chunk>,
     /// Clients choose these keys. Apart, they cannot evict files; under SipHash, nor collide.
     pub refusals: Clock<Key, (Status, Instant), RandomState>,
 }
@@ -59,7 +59,7 @@ impl Cache {
         self.files.insert(entry.file.key.clone(), entry, weight);
     }
 
-    pub fn add_chunk(&mut self, id: ChunkId, chunk: Bytes) {
+    pub fn add_chunk(&mut self, id: ChunkId, chunk: Chunk) {
         let weight = chunk.len() + CHUNK_OVERHEAD;
         self.chunks.insert(id, chunk, weight);
     }

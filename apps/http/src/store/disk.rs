@@ -8,10 +8,11 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::{Duration, Instant};
 use std::{fs, io, thread};
 
-use headstart_stack::{Bytes, ChunkSource};
+use headstart_stack::{Chunk, ChunkSource};
+use headstart_wire::checksum::stored;
 use siphasher::sip128::{Hasher128, SipHasher13};
 
-use super::budget::{Budget, Ceiling, Chunk, Lease};
+use super::budget::{Budget, Ceiling, Lease, Leased};
 use super::file::{CHUNK, ChunkId, ContentId, File, Key, Prebuilt, split_key};
 use super::folder::{Folder, Located, Stamp};
 use crate::Config;
@@ -21,7 +22,7 @@ use crate::request::Persistence;
 /// What a chunk's records and table entries take.
 pub(super) const CHUNK_OVERHEAD: usize = 320;
 /// Enough for the first chunk, and for the records and head of the longest path and headers.
-pub(super) const OPEN_LEASE: usize = CHUNK + (24 << 10);
+pub(super) const OPEN_LEASE: usize = stored::len_with_sums(CHUNK) + (24 << 10);
 /// Files kept open, so that a download outlives its file's removal. Others are opened again.
 const MAX_OPEN_FILES: usize = 256;
 /// An open file that nobody has read for this long is closed.
@@ -43,13 +44,13 @@ pub(super) enum Job {
 pub(super) enum Done {
     Open { key: Key, outcome: Result<Opened, Status> },
     Check { file: Arc<File>, outcome: Checked },
-    Read { file: Arc<File>, number: u64, outcome: Result<Bytes, Failure> },
+    Read { file: Arc<File>, number: u64, outcome: Result<Chunk, Failure> },
 }
 
 pub(super) struct Opened {
     pub file: Arc<File>,
     pub prebuilt: Prebuilt,
-    pub first_chunk: Option<Bytes>,
+    pub first_chunk: Option<Chunk>,
 }
 
 pub(super) enum Checked {
@@ -69,7 +70,7 @@ pub(super) struct Disk {
     budget: Arc<Budget>,
     source: Arc<dyn ChunkSource>,
     /// Every chunk that some core or connection holds, so that all of them share one copy.
-    live_chunks: Mutex<HashMap<ChunkId, Weak<Chunk>>>,
+    live_chunks: Mutex<HashMap<ChunkId, Weak<Leased>>>,
     open_files: Mutex<HashMap<ContentId, (Arc<fs::File>, Instant)>>,
     secret: u64,
     unsettled_opens: AtomicU64,
@@ -201,12 +202,12 @@ impl Disk {
         file.write_head(&Date::now(), Persistence::Implied, &mut head);
         let len = head.len() + file.inline_len();
         let Some(lease) = lease_for(len + CHUNK_OVERHEAD) else { return Ok(None) };
-        let chunk = self.allocate(len, lease, |bytes| {
+        let chunk = self.allocate(len, len, lease, |bytes| {
             let (start, body) = bytes.split_at_mut(head.len());
             start.copy_from_slice(&head);
             if body.is_empty() { Ok(true) } else { fill_body(body) }
         })?;
-        Ok(chunk.map(|chunk| Prebuilt { bytes: chunk.handle(), head_len: head.len() }))
+        Ok(chunk.map(|chunk| Prebuilt { bytes: chunk.handle().into(), head_len: head.len() }))
     }
 
     /// `None` if the file is no longer this version.
@@ -216,7 +217,7 @@ impl Disk {
         number: u64,
         lease: &mut Lease,
         open: impl FnOnce() -> io::Result<Option<Arc<fs::File>>>,
-    ) -> io::Result<Option<Bytes>> {
+    ) -> io::Result<Option<Chunk>> {
         let id = (file.content, number);
         if let Some(chunk) = lock(&self.live_chunks).get(&id).and_then(Weak::upgrade) {
             return Ok(Some(chunk.handle()));
@@ -224,7 +225,9 @@ impl Disk {
         let Some(handle) = open()? else { return Ok(None) };
         let len = file.chunk_len(number);
         let fill = |bytes: &mut [u8]| read(&handle, &file.located, bytes, number * CHUNK as u64);
-        let Some(chunk) = self.allocate(len, lease.split(len + CHUNK_OVERHEAD), fill)? else {
+        let size = chunk_size(len, self.source.wants_sums());
+        let Some(chunk) = self.allocate(len, size, lease.split(size + CHUNK_OVERHEAD), fill)?
+        else {
             return Ok(None);
         };
         let mut live = lock(&self.live_chunks);
@@ -237,17 +240,25 @@ impl Disk {
         Ok(Some(chunk.handle()))
     }
 
-    /// `None` if `fill` says that its bytes are not to be trusted.
+    /// `len` bytes of payload, and their sums if `size` is larger. `None` if `fill` says that its
+    /// bytes are not to be trusted.
     fn allocate(
         &self,
         len: usize,
+        size: usize,
         lease: Lease,
         fill: impl Fn(&mut [u8]) -> io::Result<bool>,
-    ) -> io::Result<Option<Arc<Chunk>>> {
+    ) -> io::Result<Option<Arc<Leased>>> {
         self.budget.collect();
         let mut intact = false;
-        let bytes = self.source.chunk(len, &mut |bytes| fill(bytes).map(|good| intact = good))?;
-        Ok(intact.then(|| Arc::new(Chunk { bytes, lease })))
+        let bytes = self.source.chunk(size, &mut |bytes| {
+            intact = fill(&mut bytes[..len])?;
+            if size > len {
+                stored::write_sums(bytes, len);
+            }
+            Ok(())
+        })?;
+        Ok(intact.then(|| Arc::new(Leased { bytes, len, lease })))
     }
 
     fn reopen(&self, file: &File) -> io::Result<Option<Arc<fs::File>>> {
@@ -288,6 +299,11 @@ impl Disk {
         }
         status
     }
+}
+
+/// The memory that a chunk of `len` bytes takes.
+pub(super) fn chunk_size(len: usize, sums: bool) -> usize {
+    if sums { stored::len_with_sums(len) } else { len }
 }
 
 /// Whether `bytes` now hold the located version. A writer moves the file's times before it

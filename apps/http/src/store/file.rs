@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-use headstart_stack::Bytes;
+use headstart_stack::{Bytes, HugeHeap};
 
 use super::budget::Lease;
 use super::folder::Located;
@@ -14,7 +14,7 @@ use crate::request::Persistence;
 use crate::{Config, media_type};
 
 /// Files are read and kept in pieces of this size.
-pub(crate) const CHUNK: usize = 64 << 10;
+pub(crate) const CHUNK: usize = HugeHeap::CHUNK;
 /// A file up to this size is kept in one piece with its response's head.
 pub(super) const MAX_INLINE: u64 = 8 << 10;
 /// What a file's records and table entries take, apart from their strings.

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::Waker;
 
-use headstart_stack::{Bytes, ConnectionId, Duration, Instant};
+use headstart_stack::{Chunk, ConnectionId, Duration, Instant};
 
 use super::Shared;
 use super::budget::{Ceiling, Lease};
 use super::cache::{Cache, Entry, PREBUILT_LIFE};
-use super::disk::{CHUNK_OVERHEAD, Checked, Done, Failure, Job, OPEN_LEASE, Opened};
+use super::disk::{CHUNK_OVERHEAD, Checked, Done, Failure, Job, OPEN_LEASE, Opened, chunk_size};
 use super::file::{CHUNK, File, Key};
 use super::link::{Asker, Link, Pool, START_COST, Standing, Topic};
 use crate::head::Status;
@@ -118,7 +118,7 @@ impl Index {
         file: &Arc<File>,
         number: u64,
         asker: &mut Asker,
-    ) -> Result<&Bytes, Missing> {
+    ) -> Result<&Chunk, Missing> {
         match self.cache.chunks.touch(&(file.content, number)) {
             Some(at) => Ok(&self.cache.chunks[at]),
             None => Err(self.read(file, number, asker)),
@@ -144,9 +144,14 @@ impl Index {
         if file.lost.load(Relaxed) {
             return Missing::Lost;
         }
-        let (topic, bytes) = (Topic::Chunk((file.content, number)), file.chunk_len(number));
+        let (topic, bytes) = (Topic::Chunk((file.content, number)), self.cost(file, number));
         let job = |lease| Job::Read { file: file.clone(), number, lease };
-        self.demand(topic, bytes + CHUNK_OVERHEAD, asker, job)
+        self.demand(topic, bytes, asker, job)
+    }
+
+    /// The memory to lease for a chunk.
+    fn cost(&self, file: &File, number: u64) -> usize {
+        chunk_size(file.chunk_len(number), self.shared.sums) + CHUNK_OVERHEAD
     }
 
     fn demand(
@@ -184,7 +189,7 @@ impl Index {
             if !self.link.can_read_ahead() || file.lost.load(Relaxed) {
                 return number;
             }
-            let bytes = file.chunk_len(number) + CHUNK_OVERHEAD;
+            let bytes = self.cost(file, number);
             let Some(lease) = self.lease(bytes, Ceiling::Usual) else { return number };
             let job = Job::Read { file: file.clone(), number, lease };
             self.link.order(Pool::Read, Topic::Chunk(id), job, now);

@@ -40,6 +40,8 @@ pub struct Store(Arc<Shared>);
 struct Shared {
     config: Config,
     cores: usize,
+    /// Chunks have stored sums.
+    sums: bool,
     budget: Arc<Budget>,
     reads: Sender<Order>,
     /// Checks have threads of their own, so that a slow read never delays a file in memory.
@@ -60,7 +62,7 @@ impl Store {
     ) -> Result<Self, Error> {
         config.validate(cores)?;
         let cores = cores.max(1);
-        let budget = Budget::new(config.memory);
+        let (budget, sums) = (Budget::new(config.memory), source.wants_sums());
         let disk = Arc::new(Disk::new(folder, config.clone(), budget.clone(), source));
         let pool = |name: &str, threads: usize| {
             let (orders, queue) = crossbeam_channel::bounded(cores * MAX_IN_FLIGHT);
@@ -74,7 +76,16 @@ impl Store {
         let reads = pool("file-read", config.disk_threads)?;
         let checks = pool("file-check", cores + 1)?;
         let (mailboxes, starving) = Default::default();
-        Ok(Self(Arc::new(Shared { config, cores, budget, reads, checks, mailboxes, starving })))
+        Ok(Self(Arc::new(Shared {
+            config,
+            cores,
+            sums,
+            budget,
+            reads,
+            checks,
+            mailboxes,
+            starving,
+        })))
     }
 
     /// The service for one poll core, which `waker` wakes.

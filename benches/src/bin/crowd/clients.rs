@@ -216,7 +216,7 @@ pub struct Frames {
 }
 
 impl Frames {
-    pub fn iter(&self) -> impl Iterator<Item = &[u8]> {
+    pub fn iter(&self) -> impl Iterator<Item = &[u8]> + Clone {
         self.spans.iter().map(|span| &self.bytes[span.clone()])
     }
 

@@ -6,6 +6,7 @@ mod device;
 mod reader;
 mod server;
 
+use std::io::Read;
 use std::process::ExitCode;
 use std::sync::Arc;
 
@@ -13,7 +14,7 @@ use anyhow::Result;
 use headstart_benches::{Bench, Row, median};
 use headstart_http::{Folder, Store};
 use headstart_lab::Site;
-use headstart_stack::{Bandwidth, Bytes, ChunkSource, Duration, Heap};
+use headstart_stack::{Bandwidth, Bytes, ChunkSource, Duration, HugeHeap};
 
 use self::clients::{MSS, Shape};
 use self::server::{Cost, Crowd, Mode};
@@ -59,12 +60,12 @@ fn main() -> ExitCode {
             files: options.files as usize,
             file_size: options.file_size as usize,
         };
-        let (site, source) = (Site::new()?, Arc::new(Heap));
+        let (site, source) = (Site::new()?, Arc::new(HugeHeap::new(false)));
         let mut files = Vec::new();
         for file in 0..shape.files {
             let content = site.add(&file.to_string(), shape.file_size)?;
             for piece in content.chunks(64 << 10) {
-                files.push(source.chunk(piece.len(), &mut |to| Ok(to.copy_from_slice(piece)))?);
+                files.push(source.chunk(piece.len(), &mut |to| (&mut &*piece).read_exact(to))?);
             }
         }
         // The store reads a file again if it was written in the last second.

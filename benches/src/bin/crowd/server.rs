@@ -101,7 +101,11 @@ impl Crowd {
             let start = Clock::now();
             ring.complete();
             if arrived {
-                frames.iter().for_each(|frame| stack.receive(clients.now, frame, checksums, ring));
+                stack.receive_burst(
+                    clients.now,
+                    frames.iter().map(|frame| (frame, checksums)),
+                    ring,
+                );
             }
             deadline = stack.poll(clients.now, ring, &mut ());
             busy += start.elapsed();

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use headstart_dpdk::{Capabilities, Dma, Eal, Pool, Port, Queue};
-use headstart_stack::{Bytes, Checksums, ChunkSource, Heap};
+use headstart_stack::{Bytes, Checksums, ChunkSource, Heap, HugeHeap};
 
 use super::Driver;
 use crate::inbox::{Dispatcher, Inbox, Mailbox};
@@ -14,7 +14,7 @@ use crate::outbox::{Exit, Offloader, Outbox, Schedule, Segmenter};
 use crate::poll_core::Wiring;
 use crate::sleep::Bell;
 use crate::steering::{FlowMap, Trust};
-use crate::{Clock, DeviceStatistics, Handle, Offloads};
+use crate::{Clock, Config, Device, DeviceStatistics, Handle, Offloads};
 
 /// The fields drop in order: all that holds buffers comes before the pools.
 pub(crate) struct Opened {
@@ -106,8 +106,18 @@ impl Opened {
         })
     }
 
-    pub(crate) fn chunks(&self) -> Arc<dyn ChunkSource> {
-        self.dma.clone().map_or(Arc::new(Heap), |dma| Arc::new(DmaChunks(dma)))
+    /// Whether frames borrow their payload, and so the driver's own copy is the only one.
+    pub(crate) fn lends(&self, config: &Config) -> bool {
+        let shares_buffers =
+            matches!(&config.device, Device::Virtual(device) if device.contains("zero-copy=yes"));
+        config.offloads.zero_copy && self.driver == Driver::Memif && !shares_buffers
+    }
+
+    pub(crate) fn chunks(&self, config: &Config) -> Arc<dyn ChunkSource> {
+        match &self.dma {
+            Some(dma) => Arc::new(DmaChunks(dma.clone())),
+            None => Arc::new(HugeHeap::new(self.lends(config))),
+        }
     }
 
     pub(crate) fn statistics(&mut self) -> DeviceStatistics {

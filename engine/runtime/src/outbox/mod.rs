@@ -6,7 +6,7 @@ mod segmenter;
 
 use std::sync::Arc;
 
-use headstart_dpdk::{Batch, Mbuf, Pool, Queue};
+use headstart_dpdk::{Batch, Eal, Mbuf, Outgoing, Pool, Queue};
 use headstart_stack::{Burst, Duration, Instant, Transmitter};
 
 pub(crate) use self::offload::Offloader;
@@ -32,6 +32,9 @@ pub(crate) const HELD: usize = PENDING + SPARE;
 /// Ethernet's shortest frame, without its CRC. Not every NIC pads.
 const SHORTEST_FRAME: usize = 60;
 
+/// A shorter payload costs less to copy than to attach.
+const LEAST_ATTACHED: usize = 512;
+
 /// Where frames leave a core.
 pub(crate) enum Exit {
     Queue(Queue),
@@ -42,7 +45,7 @@ pub(crate) enum Exit {
 /// The sending side of a core. What the ring does not take stays here, in order.
 pub(crate) struct Outbox {
     spare: Batch<SPARE>,
-    pending: Batch<PENDING>,
+    pending: Outgoing<PENDING>,
     /// The departure times of the paced bursts among `pending`.
     departures: Vec<Instant>,
     pool: Arc<Pool>,
@@ -81,7 +84,7 @@ impl Outbox {
     pub(crate) fn new(exit: Exit, pool: Arc<Pool>, clock: Clock) -> Self {
         Self {
             spare: Batch::default(),
-            pending: Batch::default(),
+            pending: Outgoing::default(),
             departures: Vec::with_capacity(PENDING),
             pool,
             clock,
@@ -97,6 +100,15 @@ impl Outbox {
             pool_empty: Stall::default(),
             pacing_error: PacingError::default(),
         }
+    }
+
+    /// From now on, payload with stored sums is not copied into frames. That suits a driver
+    /// which copies each frame itself before it returns.
+    pub(crate) fn lend_payload(&mut self, eal: Eal) -> Result<(), headstart_dpdk::Error> {
+        if let Exit::Queue(_) = self.exit {
+            self.pending.lend_with(Pool::new(eal, Outgoing::<PENDING>::HANDLES, 0, None, false)?);
+        }
+        Ok(())
     }
 
     /// Offers the pending frames to the device.
@@ -140,7 +152,7 @@ impl Outbox {
         let before = self.pending.len();
         let offered = if self.departures.is_empty() { Instant::ZERO } else { self.clock.now() };
         match &mut self.exit {
-            Exit::Queue(queue) => queue.transmit(&mut self.pending),
+            Exit::Queue(queue) => self.pending.transmit(queue),
             Exit::Relay(mailboxes, core) => {
                 let (mailbox, mut full) = (&mailboxes[*core], false);
                 self.pending.sift(|frame| {
@@ -227,10 +239,52 @@ impl Outbox {
         if self.pads {
             frame.pad(SHORTEST_FRAME);
         }
-        if let Some(recorder) = &mut self.recorder {
+        self.pending.push(frame);
+        self.record_last();
+    }
+
+    #[inline(always)]
+    fn record_last(&mut self) {
+        if let (Some(recorder), Some(frame)) = (&mut self.recorder, self.pending.last()) {
             recorder.record(self.clock.now(), frame.len(), frame.parts());
         }
-        self.pending.push(frame);
+    }
+
+    /// Sends a burst to a device without offloads, one finished frame for each segment.
+    #[inline]
+    fn send_finished(&mut self, burst: &mut Burst<'_>, mut stamp: Option<u64>) {
+        let template = burst.template();
+        if burst.segments() > 2 {
+            burst.payload().prefetch_sums(burst.mss(), burst.segments());
+        }
+        while burst.segments() > 0 {
+            let Some(mut frame) = self.spare.pop() else { return };
+            self.stamp(&mut frame, stamp.take());
+            let len = burst.payload().len().min(burst.mss());
+            if len >= LEAST_ATTACHED
+                && self.pending.can_lend()
+                && let Some(sum) = burst.stored_sum()
+            {
+                frame.fill(|buffer| {
+                    let (layout, _) = burst.write_next_headers(&template, buffer);
+                    layout.finish(sum, buffer);
+                    layout.payload
+                });
+                let (memory, payload) = burst.take_payload(len);
+                self.pending.push_lent(frame, memory, payload);
+                self.record_last();
+            } else {
+                frame.fill(|buffer| burst.write_frame(&template, buffer));
+                self.push(frame);
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn stamp(&self, frame: &mut Mbuf, ticks: Option<u64>) {
+        if let (Some(ticks), Exit::Queue(queue)) = (ticks, &self.exit) {
+            queue.schedule(frame, ticks);
+        }
     }
 }
 
@@ -275,16 +329,13 @@ impl Transmitter for Outbox {
             }
             stamp = self.schedule.as_mut().and_then(|schedule| schedule.stamp(departure));
         }
-        let template = if self.offloader.is_none() { burst.template() } else { None };
         while burst.segments() > 0 {
-            let Some(mut frame) = self.spare.pop() else { return };
-            match &self.offloader {
-                None => frame.fill(|buffer| burst.write_frame(&template, buffer)),
-                Some(offloader) => frame = offloader.build(&mut burst, frame, &mut self.spare),
-            }
-            if let (Some(ticks), Exit::Queue(queue)) = (stamp.take(), &self.exit) {
-                queue.schedule(&mut frame, ticks);
-            }
+            let Some(offloader) = &self.offloader else {
+                return self.send_finished(&mut burst, stamp);
+            };
+            let Some(head) = self.spare.pop() else { return };
+            let mut frame = offloader.build(&mut burst, head, &mut self.spare);
+            self.stamp(&mut frame, stamp.take());
             self.push(frame);
         }
     }

@@ -3,13 +3,10 @@
 use headstart_dpdk::{Batch, Chain, Dma, Headers, Mbuf};
 use headstart_stack::{Burst, Layout};
 
-use super::SPARE;
+use super::{LEAST_ATTACHED, SPARE};
 
 /// The buffers kept back from the stack, so that even a last lone segment can be attached.
 pub(super) const RESERVE: usize = 2;
-
-/// A shorter run costs less to copy than to attach.
-const LEAST_ATTACHED: usize = 512;
 
 /// Builds frames for a device that fills in checksums.
 #[derive(Clone)]

@@ -2,6 +2,7 @@
 
 mod cores;
 mod faults;
+mod lending;
 mod links;
 mod offload;
 

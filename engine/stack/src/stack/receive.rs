@@ -25,6 +25,17 @@ impl From<Error> for DropReason {
 }
 
 impl<S: Service> Stack<S> {
+    /// Takes a burst of frames, as [`Stack::receive`] takes each.
+    #[inline]
+    pub fn receive_burst<'a>(
+        &mut self,
+        now: Instant,
+        frames: impl Iterator<Item = (&'a [u8], Checksums)> + Clone,
+        device: &mut impl Transmitter,
+    ) {
+        frames.for_each(|(frame, checksums)| self.receive(now, frame, checksums, device));
+    }
+
     /// Takes one frame. Only replies that cannot wait leave here; call [`Stack::poll`] after
     /// each burst.
     #[inline]

@@ -5,7 +5,6 @@ mod input;
 mod output;
 mod timers;
 
-use bytes::Bytes;
 use headstart_units::{Bandwidth, Duration, Instant};
 
 pub use self::handshake::Opening;
@@ -14,7 +13,7 @@ pub use self::output::{Transmit, reset_for};
 pub use crate::receiver::Ack;
 use crate::receiver::Receiver;
 use crate::sender::Sender;
-use crate::{Context, End, Shared, TimeWait};
+use crate::{Chunk, Context, End, Shared, TimeWait};
 
 /// The states of RFC 9293 §3.3.2. Listening belongs to the stack. A local close takes effect at
 /// once, though its FIN follows the queued data.
@@ -109,7 +108,7 @@ impl Connection {
 
     /// Queues a chunk, or resets a connection that holds too much.
     #[inline]
-    pub fn write(&mut self, chunk: Bytes, shared: &mut Shared) {
+    pub fn write(&mut self, chunk: Chunk, shared: &mut Shared) {
         let open = !self.sender.is_closing() && self.end().is_none();
         if open && !chunk.is_empty() && !self.sender.write(chunk, shared) {
             self.abort(End::Aborted);

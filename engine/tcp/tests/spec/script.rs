@@ -215,7 +215,8 @@ impl Script {
     }
 
     pub fn write(&mut self, len: u32) -> &mut Self {
-        self.connection.write(pattern(self.written..self.written + len).into(), &mut self.shared);
+        let bytes = bytes::Bytes::from(pattern(self.written..self.written + len));
+        self.connection.write(bytes.into(), &mut self.shared);
         self.written += len;
         self.flush()
     }

@@ -1,5 +1,6 @@
 //! The Internet checksum (RFC 1071).
 
+pub mod stored;
 #[cfg(target_arch = "x86_64")]
 #[expect(unsafe_code, reason = "vector kernels, measured by the engine benchmark")]
 mod x86;
