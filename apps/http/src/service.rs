@@ -13,6 +13,8 @@ use crate::transfer::Progress;
 
 /// How often an active connection's deadlines are looked at, unless one of them is shorter.
 const TICK: Duration = Duration::from_millis(500);
+/// The same during a download, while the store has memory to spare. A crowd's ticks add up.
+const DOWNLOAD_TICK: Duration = Duration::from_secs(2);
 /// A client that accepts less than this has made no progress.
 const MIN_PROGRESS: u64 = 4 << 10;
 /// While others wait for store memory, a client that makes no progress for this long is reset.
@@ -28,7 +30,8 @@ pub struct FileService {
 
 impl FileService {
     pub(crate) fn new(index: Index, config: &Config) -> Self {
-        let tick = config.timeouts().iter().fold(TICK, |tick, (_, limit)| tick.min(*limit / 4));
+        let tick =
+            config.timeouts().iter().fold(DOWNLOAD_TICK, |tick, (_, limit)| tick.min(*limit / 4));
         Self {
             responder: Responder::new(index),
             pool: Pool::default(),
@@ -180,8 +183,13 @@ impl FileService {
     fn watch(&self, session: &mut Session, stream: &mut impl Stream) {
         if !session.watched {
             (session.watched, session.progressed, session.owed) = (true, stream.now(), 0);
-            stream.set_timer(Some(stream.now() + self.tick));
+            stream.set_timer(Some(stream.now() + self.tick.min(TICK)));
         }
+    }
+
+    fn next_tick(&self, session: &Session) -> Duration {
+        let relaxed = hold(session) == Some(Hold::None) && !self.responder.index.is_half_full();
+        if relaxed { self.tick } else { self.tick.min(TICK) }
     }
 
     fn is_stalled(&self, session: &mut Session, stream: &impl Stream) -> bool {
@@ -320,7 +328,7 @@ impl Service for FileService {
         }
         self.expire(session, stream);
         session.watched = session.busy.is_some() || stream.unacknowledged() > 0;
-        let wait = if session.watched { self.tick } else { self.config.idle_timeout };
+        let wait = if session.watched { self.next_tick(session) } else { self.config.idle_timeout };
         stream.set_timer(Some(stream.now() + wait));
     }
 
@@ -335,5 +343,16 @@ impl Service for FileService {
 
     fn on_drain(&mut self, session: &mut Session, stream: &mut impl Stream) {
         self.wind_down(session, stream, Phase::LastResponse);
+    }
+
+    #[inline]
+    fn prefetch(&self, session: &Session, depth: u8) -> bool {
+        let Some(busy) = &session.busy else { return false };
+        if depth == 0 {
+            headstart_memory::prefetch(&**busy);
+        } else if let Some(transfer) = &busy.exchange.transfer {
+            transfer.prefetch(&self.responder.index, depth > 1);
+        }
+        depth < 2
     }
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use headstart_stack::{Bytes, Chunk, Stream};
 
 use crate::head::Head;
-use crate::store::{Asker, CHUNK, File, Index, Missing};
+use crate::store::{Asker, CHUNK, Cursor, File, Index, Missing};
 
 /// A shorter part of a chunk is copied, so that tiny ranges cannot hold whole chunks.
 const MAX_COPIED: usize = 4 << 10;
@@ -61,6 +61,7 @@ pub(crate) struct Transfer {
     written: u64,
     /// The first chunk that reading ahead has not come to.
     ahead: u64,
+    cursor: Cursor,
 }
 
 pub(crate) enum Progress {
@@ -73,7 +74,7 @@ pub(crate) enum Progress {
 impl Transfer {
     pub fn new(file: Arc<File>, inline: Option<Bytes>, range: Range<u64>) -> Self {
         let inline = inline.map(Chunk::from);
-        Self { file, inline, range, multipart: None, written: 0, ahead: 0 }
+        Self { file, inline, range, multipart: None, written: 0, ahead: 0, cursor: Cursor::UNKNOWN }
     }
 
     pub fn multipart(file: Arc<File>, inline: Option<Bytes>, parts: Box<Multipart>) -> Self {
@@ -95,7 +96,7 @@ impl Transfer {
             let number = self.range.start / CHUNK as u64;
             let chunk = match self.inline.as_ref() {
                 Some(body) => body,
-                None => match index.chunk(&self.file, number, asker) {
+                None => match index.chunk(&self.file, (number, &mut self.cursor), asker) {
                     Ok(chunk) => chunk,
                     Err(missing) => return Progress::Blocked(missing),
                 },
@@ -112,6 +113,12 @@ impl Transfer {
             }
         }
         Progress::Finished
+    }
+
+    /// See [`Index::prefetch`].
+    #[inline]
+    pub fn prefetch(&self, index: &Index, loaded: bool) {
+        index.prefetch(&self.file, self.cursor, loaded);
     }
 
     fn begin_part(&mut self, stream: &mut impl Stream, buffer: &mut Vec<u8>) -> bool {

@@ -3,12 +3,14 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, PoisonError, RwLock};
 
+use headstart_stack::ChunkSource;
 use rustls::ServerConfig;
-use rustls::crypto::ring::Ticketer;
+use rustls::crypto::aws_lc_rs::Ticketer;
 use rustls::server::{ClientHello, ResolvesServerCert, ServerSessionMemoryCache};
 use rustls::sign::CertifiedKey;
 
 use crate::identity::Certificates;
+use crate::stock::Stock;
 use crate::workers::Workers;
 use crate::{ALPN, Identity, SetupError, provider};
 
@@ -24,6 +26,7 @@ pub struct Acceptor {
     pub(crate) config: Arc<ServerConfig>,
     pub(crate) workers: Arc<Workers>,
     pub(crate) tally: Arc<Tally>,
+    pub(crate) stock: Option<Arc<Stock>>,
 }
 
 impl Acceptor {
@@ -42,7 +45,14 @@ impl Acceptor {
         config.session_storage = ServerSessionMemoryCache::new(SESSION_IDS);
         config.enable_secret_extraction = true;
         let workers = Workers::start(workers, QUEUE_PER_WORKER)?;
-        Ok(Self { resolver, config: Arc::new(config), workers, tally: Arc::default() })
+        Ok(Self { resolver, config: Arc::new(config), workers, tally: Arc::default(), stock: None })
+    }
+
+    /// Encrypts full records into the memory of `source`, from which its device sends them
+    /// without a copy.
+    #[must_use]
+    pub fn with_memory(self, source: Arc<dyn ChunkSource>) -> Self {
+        Self { stock: Stock::new(source), ..self }
     }
 
     /// Reads every file again, for the handshakes that follow. After an error in any of them,

@@ -3,12 +3,14 @@
 use std::collections::VecDeque;
 
 use bytes::{Bytes, BytesMut};
+use headstart_stack::Chunk;
 
-use crate::channel::MAX_STEP_OUTPUT;
 use crate::record::MAX_RECORD;
+use crate::stock::RecordBuffers;
 
-/// Each chunk has a buffer to itself, so that a stalled peer pins no memory but its own.
-const SIZES: [usize; 4] = [384, 2048, 8192 + 512, MAX_STEP_OUTPUT];
+/// Each chunk has a buffer to itself, so that a stalled peer pins no memory but its own. Larger
+/// chunks take one for a full record.
+const SIZES: [usize; 3] = [384, 2048, 8192 + 512];
 /// Buffers of each size that are tracked while in flight. Further ones are freed when done.
 const MAX_LENT: usize = 4096;
 /// Unused buffers that are kept of each size.
@@ -21,6 +23,7 @@ const COPY_BLOCK: usize = 4096;
 #[derive(Default)]
 pub(crate) struct Buffers {
     pools: [Pool; SIZES.len()],
+    pub(crate) records: RecordBuffers,
     incoming: Vec<Vec<u8>>,
     copies: BytesMut,
 }
@@ -34,23 +37,27 @@ struct Pool {
 }
 
 impl Buffers {
-    /// A chunk of at most `limit` bytes, as `fill` appended them.
+    /// A chunk of at most `limit` bytes, of which `fill` returns how many it wrote.
     pub(crate) fn chunk<E>(
         &mut self,
         limit: usize,
-        fill: impl FnOnce(&mut BytesMut) -> Result<(), E>,
-    ) -> Result<Bytes, E> {
-        let class = SIZES.iter().position(|&size| size >= limit).unwrap_or(SIZES.len() - 1);
+        fill: impl FnOnce(&mut [u8]) -> Result<usize, E>,
+    ) -> Result<Chunk, E> {
+        let Some(class) = SIZES.iter().position(|&size| size >= limit) else {
+            return self.records.chunk(fill);
+        };
         let pool = &mut self.pools[class];
         pool.collect(SIZES[class]);
         let mut buffer = pool.free.pop().unwrap_or_else(|| BytesMut::with_capacity(SIZES[class]));
-        fill(&mut buffer)?;
+        buffer.resize(limit, 0);
+        let len = fill(&mut buffer)?;
+        buffer.truncate(len);
         let chunk = buffer.split().freeze();
         if pool.lent.len() == MAX_LENT {
             pool.lent.pop_front();
         }
         pool.lent.push_back(buffer);
-        Ok(chunk)
+        Ok(chunk.into())
     }
 
     pub(crate) fn copy(&mut self, data: &[u8]) -> Bytes {
@@ -100,10 +107,10 @@ mod tests {
         let (mut buffers, mut rng) = (Buffers::default(), fastrand::Rng::with_seed(1));
         let (mut in_flight, mut addresses) = (Vec::new(), HashSet::new());
         for round in 0..20_000 {
-            let (length, byte) = (rng.usize(9000..MAX_STEP_OUTPUT), round as u8);
-            let fill = |out: &mut BytesMut| {
-                out.resize(length, byte);
-                Ok::<_, ()>(())
+            let (length, byte) = (rng.usize(3000..16_000), round as u8);
+            let fill = |out: &mut [u8]| {
+                out[..length].fill(byte);
+                Ok::<_, ()>(length)
             };
             in_flight.push((buffers.chunk(length, fill).unwrap(), byte));
             if in_flight.len() > 20 {
@@ -113,6 +120,6 @@ mod tests {
             }
         }
         let pool = &buffers.pools[SIZES.len() - 1];
-        assert!(addresses.len() < 100 && pool.free.len() + pool.lent.len() < 100);
+        assert!(addresses.len() < 120 && pool.free.len() + pool.lent.len() < 100);
     }
 }

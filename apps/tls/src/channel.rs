@@ -3,8 +3,7 @@
 use std::mem;
 use std::sync::{Arc, Mutex, PoisonError};
 
-use bytes::{Bytes, BytesMut};
-use headstart_stack::{Duration, Instant};
+use headstart_stack::{Chunk, Duration, Instant};
 use rustls::client::ClientConnectionData;
 use rustls::kernel::KernelConnection;
 use rustls::server::ServerConnectionData;
@@ -16,17 +15,12 @@ use rustls::{
 use crate::Error;
 use crate::buffers::Buffers;
 use crate::outbox::Outbox;
-use crate::record::{self, HEADER, Key, MAX_OVERHEAD, MAX_PLAINTEXT};
+use crate::record::{self, Body, HEADER, Key, MAX_OVERHEAD, MAX_PLAINTEXT};
 
-/// Plaintext encrypted at one go: about 3 µs with AES-GCM.
-pub(crate) const STEP: usize = 2 * MAX_PLAINTEXT;
 /// A peer can use no byte of a record until all of it has arrived, and a full one is larger
 /// than the initial window. So a connection's first records are short.
 const SHORT_RECORD: usize = 4096;
 const SHORT_RECORDS: u64 = 10;
-/// The most framing in one step, a KeyUpdate included.
-const STEP_OVERHEAD: usize = (STEP / SHORT_RECORD + 1) * MAX_OVERHEAD + KEY_UPDATE.len();
-pub(crate) const MAX_STEP_OUTPUT: usize = STEP + STEP_OVERHEAD;
 
 /// Key updates, tickets and warnings that a peer may send in one second.
 const MAX_CONTROL_RATE: u8 = 32;
@@ -83,14 +77,16 @@ pub(crate) enum Event<'a> {
     CloseNotify,
 }
 
+/// What sending needs comes first.
+#[repr(C)]
 pub(crate) struct Channel {
     pub(crate) sending: Key,
-    receiving: Key,
-    schedule: Schedule,
     /// Bytes that one key may encrypt (RFC 8446 §5.5), and how many of them it has.
     pub(crate) key_limit: u64,
     key_used: u64,
     update_requested: bool,
+    receiving: Key,
+    schedule: Schedule,
     /// The start of a record. It has memory only while it has bytes.
     partial: Vec<u8>,
     /// The start of a handshake message.
@@ -126,49 +122,56 @@ impl Channel {
         })
     }
 
-    /// Encrypts the next [`STEP`] of the outbox.
+    /// Encrypts the start of the outbox: one full record, or as many short ones.
     pub(crate) fn seal_step(
         &mut self,
         outbox: &mut Outbox,
         buffers: &mut Buffers,
-    ) -> Result<Bytes, Error> {
-        let mut left = outbox.len().min(STEP);
-        let overhead = (left.div_ceil(SHORT_RECORD) + 1) * MAX_OVERHEAD + KEY_UPDATE.len();
-        let limit = left + overhead;
+    ) -> Result<Chunk, Error> {
+        let mut left = outbox.next_record_len();
+        let limit = left + (left.div_ceil(SHORT_RECORD) + 1) * MAX_OVERHEAD + KEY_UPDATE.len();
         buffers.chunk(limit, |out| {
+            let mut written = 0;
             if self.update_requested || self.key_used + limit as u64 > self.key_limit {
-                self.update_sending_key(out)?;
+                written = self.update_sending_key(out)?;
             }
             self.key_used += limit as u64;
             while left > 0 {
                 let early = self.sending.sequence() < SHORT_RECORDS;
                 let count = left.min(if early { SHORT_RECORD } else { MAX_PLAINTEXT });
                 let kind = ContentType::ApplicationData;
-                self.sending.seal(kind, out, |out| outbox.take(count, out))?;
+                written += outbox
+                    .take(count, |body| self.sending.seal(kind, body, &mut out[written..]))?;
                 left -= count;
             }
-            Ok(())
+            Ok(written)
         })
     }
 
-    fn update_sending_key(&mut self, out: &mut BytesMut) -> Result<(), Error> {
+    fn update_sending_key(&mut self, out: &mut [u8]) -> Result<usize, Error> {
         if !self.sending.is_tls13() {
             return Err(Error::KeyExhausted);
         }
-        self.sending.seal(ContentType::Handshake, out, |out| out.extend_from_slice(&KEY_UPDATE))?;
+        let written = self.sending.seal(ContentType::Handshake, Body::Whole(&KEY_UPDATE), out)?;
         self.sending = self.schedule.next_key(true)?;
         (self.key_used, self.update_requested) = (0, false);
-        Ok(())
+        Ok(written)
     }
 
     pub(crate) fn seal_alert(
         &mut self,
         alert: AlertDescription,
         buffers: &mut Buffers,
-    ) -> Result<Bytes, Error> {
+    ) -> Result<Chunk, Error> {
         let level = if alert == AlertDescription::CloseNotify { WARNING } else { FATAL };
-        let fill = |out: &mut BytesMut| out.extend_from_slice(&[level, alert.into()]);
-        buffers.chunk(MAX_OVERHEAD + 2, |out| self.sending.seal(ContentType::Alert, out, fill))
+        let body = Body::Whole(&[level, alert.into()]);
+        buffers.chunk(MAX_OVERHEAD + 2, |out| self.sending.seal(ContentType::Alert, body, out))
+    }
+
+    /// Prefetches what [`Channel::seal_step`] reads.
+    #[inline]
+    pub(crate) fn prefetch(&self) {
+        headstart_memory::prefetch_start(self, mem::offset_of!(Self, receiving));
     }
 
     /// Decrypts every record that `data` completes.

@@ -12,11 +12,15 @@ use rustls::AlertDescription;
 use crate::Error;
 use crate::acceptor::Tally;
 use crate::buffers::Buffers;
-use crate::channel::{Channel, Event, STEP};
+use crate::channel::{Channel, Event};
 use crate::handshake::{Finished, Handshake};
 use crate::outbox::{Outbox, Plaintext, State};
+use crate::record::MAX_PLAINTEXT;
+use crate::stock::Stock;
 use crate::workers::Line;
 
+/// The most records that one call encrypts: about 6 µs with AES-GCM.
+const RECORDS_PER_CALL: usize = 2;
 /// How long a client has for its handshake, from the end of TCP's.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a failed connection has to deliver its alert before it is reset.
@@ -38,10 +42,11 @@ pub(crate) struct Core<S: Service> {
 impl<S: Service> Core<S> {
     pub(crate) fn new(
         line: Line,
-        tally: Arc<Tally>,
+        (tally, stock): (Arc<Tally>, Option<Arc<Stock>>),
         report: fn(&mut S, &mut S::Session, &Error),
     ) -> Self {
-        let (unfinished, buffers) = Default::default();
+        let (unfinished, mut buffers) = (VecDeque::new(), Buffers::default());
+        buffers.records.stock = stock;
         Self { line, unfinished, buffers, held: 0, tally, report }
     }
 
@@ -123,6 +128,19 @@ impl<T> Connection<T> {
     pub(crate) fn accepted(handshake: Box<Handshake>, tcp: &mut impl Stream) -> Box<Self> {
         tcp.set_timer(Some(tcp.now() + HANDSHAKE_TIMEOUT));
         Self::new(None, handshake)
+    }
+
+    /// As [`Service::prefetch`], for what lies `depth` pointers behind the connection.
+    #[inline]
+    pub(crate) fn prefetch(&self, service: &impl Service<Session = T>, depth: u8) -> bool {
+        if depth < 2 {
+            self.outbox.prefetch(depth == 1);
+        }
+        if let (Phase::Open(channel), 0) = (&self.phase, depth) {
+            channel.prefetch();
+        }
+        let session = self.session.as_ref().filter(|_| is_low(&self.outbox));
+        session.is_some_and(|session| service.prefetch(session, depth)) || depth == 0
     }
 
     pub(crate) fn close<S>(self, service: &mut S, core: &mut Core<S>, summary: &Summary)
@@ -289,7 +307,7 @@ impl<S: Service, T: Stream> Turn<'_, S, T> {
         }
     }
 
-    /// Encrypts one step, and queues the connection for the next.
+    /// Encrypts what is about to leave, or a part of it, and queues the connection for the rest.
     fn flush(&mut self) -> Result<(), Error> {
         self.connection.blocked |= self.connection.outbox.room(self.tcp) == 0;
         if matches!(self.connection.phase, Phase::Open(_)) && self.wants_writable() {
@@ -304,17 +322,23 @@ impl<S: Service, T: Stream> Turn<'_, S, T> {
             }
             return Ok(());
         };
-        if outbox.len() > 0 && self.tcp.room() > 0 && !*queued {
-            self.tcp.write(channel.seal_step(outbox, &mut self.core.buffers)?);
+        for _ in 0..RECORDS_PER_CALL {
+            if outbox.len() == 0 || *queued || self.tcp.demand() == 0 {
+                break;
+            }
+            self.tcp.write_chunk(channel.seal_step(outbox, &mut self.core.buffers)?);
+        }
+        if let Some(stock) = &self.core.buffers.records.stock {
+            self.core.line.restock(stock);
         }
         if outbox.state == State::Closing && outbox.len() == 0 {
             outbox.state = State::Closed;
             let alert = AlertDescription::CloseNotify;
-            self.tcp.write(channel.seal_alert(alert, &mut self.core.buffers)?);
+            self.tcp.write_chunk(channel.seal_alert(alert, &mut self.core.buffers)?);
             self.tcp.close();
         }
-        // With no room left, TCP calls `on_writable` instead.
-        let more = self.tcp.room() > 0 && (outbox.len() > 0 || self.wants_writable());
+        // When TCP has enough for now, it calls `on_writable` instead.
+        let more = (outbox.len() > 0 || self.wants_writable()) && self.tcp.demand() > 0;
         if more && !mem::replace(&mut self.connection.queued, true) {
             self.core.unfinished.push_back(self.tcp.id());
         }
@@ -324,7 +348,7 @@ impl<S: Service, T: Stream> Turn<'_, S, T> {
     /// The service tops up just before the outbox runs dry, so that records stay full.
     fn wants_writable(&self) -> bool {
         let Connection { blocked, outbox, .. } = &*self.connection;
-        *blocked && outbox.state == State::Open && outbox.len() < STEP && outbox.room(self.tcp) > 0
+        *blocked && outbox.state == State::Open && is_low(outbox) && outbox.room(self.tcp) > 0
     }
 
     fn fail(&mut self, error: &Error) {
@@ -342,7 +366,7 @@ impl<S: Service, T: Stream> Turn<'_, S, T> {
                 let sealed =
                     error.alert().map(|alert| channel.seal_alert(alert, &mut core.buffers));
                 if let Some(Ok(alert)) = sealed {
-                    tcp.write(alert);
+                    tcp.write_chunk(alert);
                 }
             }
             Phase::Failed => return,
@@ -359,6 +383,10 @@ impl<S: Service, T: Stream> Turn<'_, S, T> {
             tcp.set_timer(Some(tcp.now() + LINGER));
         }
     }
+}
+
+fn is_low(outbox: &Outbox) -> bool {
+    outbox.len() < RECORDS_PER_CALL * MAX_PLAINTEXT
 }
 
 impl Opening {

@@ -2,16 +2,15 @@
 
 use std::sync::Arc;
 
-use bytes::BytesMut;
 use headstart_stack::{ConnectionId, Instant};
 use rustls::crypto::CryptoProvider;
-use rustls::crypto::ring::ALL_CIPHER_SUITES;
+use rustls::crypto::aws_lc_rs::ALL_CIPHER_SUITES;
 use rustls::{ClientConfig, ContentType, RootCertStore, SignatureAlgorithm};
 
 use crate::buffers::Buffers;
 use crate::channel::{Channel, Event};
 use crate::handshake::{Handshake, Side};
-use crate::record::MAX_PLAINTEXT;
+use crate::record::{Body, MAX_PLAINTEXT, MAX_SEALED};
 use crate::{Acceptor, Identity, pem, provider};
 
 /// A server, and a client for each cipher suite.
@@ -110,9 +109,10 @@ fn write_records(sender: &mut Channel, mut script: &[u8], wire: &mut Vec<u8>) ->
             honest = false;
             continue;
         }
-        let (kind, mut record) = (ContentType::from(20 + kind % 5), BytesMut::new());
-        assert!(sender.sending.seal(kind, &mut record, |out| out.extend(&body)).is_ok());
-        wire.extend_from_slice(&record);
+        let (kind, mut record) = (ContentType::from(20 + kind % 5), [0; MAX_SEALED]);
+        let sealed = sender.sending.seal(kind, Body::Whole(&body), &mut record);
+        assert!(sealed.is_ok());
+        wire.extend_from_slice(&record[..sealed.unwrap_or(0)]);
         match kind {
             ContentType::ApplicationData => data.extend(body),
             _ => honest = false,

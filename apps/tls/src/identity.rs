@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use headstart_input::FileError;
 use rustls::SignatureScheme;
-use rustls::crypto::ring::sign::any_supported_type;
+use rustls::crypto::aws_lc_rs::sign::any_supported_type;
 use rustls::sign::CertifiedKey;
 use webpki::EndEntityCert;
 

@@ -81,7 +81,11 @@ impl<S: Service> Tls<S> {
     pub fn server(service: S, acceptor: &Acceptor, ports: &[u16], waker: Waker) -> Self {
         let role = Role::Server { config: Arc::clone(&acceptor.config), ports: ports.into() };
         let line = Line::new(&acceptor.workers, waker);
-        Self::new(service, role, Core::new(line, Arc::clone(&acceptor.tally), |_, _, _| {}))
+        Self::new(
+            service,
+            role,
+            Core::new(line, (Arc::clone(&acceptor.tally), acceptor.stock.clone()), |_, _, _| {}),
+        )
     }
 
     /// TLS on the outgoing connections that the service names. `waker` wakes this core.
@@ -91,7 +95,7 @@ impl<S: Service> Tls<S> {
     {
         let role = Role::Client { config: Arc::clone(&connector.config), name: S::server_name };
         let line = Line::new(&connector.workers, waker);
-        Self::new(service, role, Core::new(line, Arc::default(), S::on_tls_error))
+        Self::new(service, role, Core::new(line, Default::default(), S::on_tls_error))
     }
 
     fn new(service: S, role: Role<S>, core: Core<S>) -> Self {
@@ -223,6 +227,19 @@ impl<S: Service> Service for Tls<S> {
 
     fn on_drain(&mut self, session: &mut Self::Session, tcp: &mut impl Stream) {
         self.on_first(Call::Drain, session, tcp);
+    }
+
+    #[inline]
+    fn prefetch(&self, session: &Self::Session, depth: u8) -> bool {
+        match &session.0 {
+            Kind::Plain(plain) => self.service.prefetch(plain, depth),
+            Kind::Secure(Some(connection)) if depth == 0 => {
+                headstart_memory::prefetch(&**connection);
+                true
+            }
+            Kind::Secure(Some(connection)) => connection.prefetch(&self.service, depth - 1),
+            Kind::Secure(None) => false,
+        }
     }
 }
 

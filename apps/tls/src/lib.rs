@@ -17,6 +17,7 @@
 mod acceptor;
 mod buffers;
 mod channel;
+mod cipher;
 mod connection;
 mod connector;
 mod error;
@@ -29,6 +30,7 @@ mod layer;
 mod outbox;
 mod pem;
 mod record;
+mod stock;
 #[cfg(test)]
 mod tests;
 mod workers;
@@ -42,7 +44,6 @@ pub use layer::{Client, Session, Tls};
 /// The protocol that ALPN offers and prefers.
 const ALPN: &[u8] = b"http/1.1";
 
-#[allow(deprecated, reason = "ring has no post-quantum key exchange, as docs/tls.md says")]
 fn provider() -> std::sync::Arc<rustls::crypto::CryptoProvider> {
-    rustls::crypto::ring::default_provider().into()
+    rustls::crypto::aws_lc_rs::default_provider().into()
 }

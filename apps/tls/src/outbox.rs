@@ -3,14 +3,20 @@
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 
-use bytes::{Buf, Bytes, BytesMut};
+use bytes::{Buf, Bytes};
+use headstart_memory::prefetch_start;
 use headstart_stack::{ConnectionId, Instant, Stream};
 
 use crate::buffers::Buffers;
+use crate::record::{Body, MAX_PLAINTEXT};
 
 /// The bounds of [`Stream::write`].
 const MAX_BYTES: usize = 1 << 30;
 const MAX_CHUNKS: usize = 1 << 20;
+/// The rest of a chunk makes a record of its own if it has this many bytes.
+const LEAST_UNCOPIED: usize = 4096;
+/// Enough of the plaintext to start the CPU's own prefetcher.
+const PREFETCHED: usize = 256;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) enum State {
@@ -22,7 +28,7 @@ pub(crate) enum State {
     Aborted,
 }
 
-/// References to plaintext, which is encrypted only as TCP has room for it.
+/// References to plaintext, which is encrypted only when it is about to leave.
 #[derive(Default)]
 pub(crate) struct Outbox {
     chunks: VecDeque<Bytes>,
@@ -40,17 +46,42 @@ impl Outbox {
         tcp.room().saturating_sub(self.len)
     }
 
-    /// Moves the first `count` bytes to `out`.
-    pub(crate) fn take(&mut self, mut count: usize, out: &mut BytesMut) {
-        while let Some(chunk) = self.chunks.front_mut().filter(|_| count > 0) {
-            let part = count.min(chunk.len());
-            out.extend_from_slice(&chunk[..part]);
-            chunk.advance(part);
-            if chunk.is_empty() {
-                self.chunks.pop_front();
+    /// How many bytes to encrypt next. A record ends with its chunk where that leaves it large
+    /// enough, since one that spans chunks must be copied together first.
+    pub(crate) fn next_record_len(&self) -> usize {
+        let first = self.chunks.front().map_or(0, Bytes::len);
+        MAX_PLAINTEXT.min(if first >= LEAST_UNCOPIED { first } else { self.len })
+    }
+
+    /// Removes the first `count` bytes, and gives them to `seal`.
+    pub(crate) fn take<T>(&mut self, count: usize, seal: impl FnOnce(Body<'_>) -> T) -> T {
+        self.len -= count;
+        if let Some(first) = self.chunks.front().filter(|first| first.len() >= count) {
+            let sealed = seal(Body::Whole(&first[..count]));
+            self.advance(count);
+            return sealed;
+        }
+        seal(Body::Pieces(count, &mut |mut out| {
+            while let Some(first) = self.chunks.front().filter(|_| !out.is_empty()) {
+                let part = out.split_off_mut(..first.len().min(out.len())).unwrap_or_default();
+                part.copy_from_slice(&first[..part.len()]);
+                self.advance(part.len());
             }
-            count -= part;
-            self.len -= part;
+        }))
+    }
+
+    fn advance(&mut self, count: usize) {
+        self.chunks[0].advance(count);
+        self.chunks.pop_front_if(|first| first.is_empty());
+    }
+
+    /// Prefetches the first chunk's handle, and once that is `loaded`, its first bytes.
+    #[inline]
+    pub(crate) fn prefetch(&self, loaded: bool) {
+        match self.chunks.front() {
+            Some(first) if loaded => prefetch_start(&first[0], PREFETCHED),
+            Some(first) => prefetch_start(first, size_of::<Bytes>()),
+            None => {}
         }
     }
 

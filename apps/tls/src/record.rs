@@ -1,10 +1,9 @@
 //! The protection of records in one direction (RFC 8446 §5, RFC 5246 §6.2, RFC 5288, RFC 7905).
 
-use bytes::BytesMut;
-use ring::aead::{self, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use rustls::{ConnectionTrafficSecrets, ContentType};
 
 use crate::Error;
+use crate::cipher::{Algorithm, Cipher, Library, NONCE, TAG};
 
 pub(crate) const HEADER: usize = 5;
 pub(crate) const MAX_PLAINTEXT: usize = 1 << 14;
@@ -12,8 +11,10 @@ pub(crate) const MAX_PLAINTEXT: usize = 1 << 14;
 pub(crate) const MAX_RECORD: usize = HEADER + MAX_PLAINTEXT + 2048;
 /// The most that sealing adds to a record's plaintext.
 pub(crate) const MAX_OVERHEAD: usize = HEADER + EXPLICIT_NONCE + TAG;
+/// Room for the most plaintext that a record holds, also when that is cut into several short
+/// records behind a KeyUpdate.
+pub(crate) const MAX_SEALED: usize = MAX_PLAINTEXT + 6 * MAX_OVERHEAD;
 
-const TAG: usize = 16;
 const EXPLICIT_NONCE: usize = 8;
 
 /// The whole length of the record that `bytes` begin with, once its header is there.
@@ -34,10 +35,17 @@ enum Format {
     Tls12ChaCha,
 }
 
+/// A record's plaintext, of at most [`MAX_PLAINTEXT`] bytes.
+pub(crate) enum Body<'a> {
+    Whole(&'a [u8]),
+    /// So many bytes, which the function copies together.
+    Pieces(usize, &'a mut dyn FnMut(&mut [u8])),
+}
+
 /// One direction's key and sequence number.
 pub(crate) struct Key {
-    key: LessSafeKey,
-    iv: [u8; NONCE_LEN],
+    cipher: Cipher,
+    iv: [u8; NONCE],
     sequence: u64,
     format: Format,
 }
@@ -50,17 +58,18 @@ impl Key {
         use ConnectionTrafficSecrets::{Aes128Gcm, Aes256Gcm, Chacha20Poly1305};
         let unusable = || Error::Handshake("the cipher is not supported".to_owned());
         let (algorithm, key, iv, tls12) = match &secrets {
-            Aes128Gcm { key, iv } => (&aead::AES_128_GCM, key, iv, Format::Tls12Gcm),
-            Aes256Gcm { key, iv } => (&aead::AES_256_GCM, key, iv, Format::Tls12Gcm),
+            Aes128Gcm { key, iv } => (Algorithm::Aes128Gcm, key, iv, Format::Tls12Gcm),
+            Aes256Gcm { key, iv } => (Algorithm::Aes256Gcm, key, iv, Format::Tls12Gcm),
             Chacha20Poly1305 { key, iv } => {
-                (&aead::CHACHA20_POLY1305, key, iv, Format::Tls12ChaCha)
+                (Algorithm::ChaCha20Poly1305, key, iv, Format::Tls12ChaCha)
             }
             _ => return Err(unusable()),
         };
-        let key = UnboundKey::new(algorithm, key.as_ref()).map_err(|_| unusable())?;
+        let cipher = Cipher::new(Library::fastest(algorithm), algorithm, key.as_ref());
+        let cipher = cipher.ok_or_else(unusable)?;
         let iv = iv.as_ref().try_into().map_err(|_| unusable())?;
         let format = if tls13 { Format::Tls13 } else { tls12 };
-        Ok(Self { key: LessSafeKey::new(key), iv, sequence, format })
+        Ok(Self { cipher, iv, sequence, format })
     }
 
     pub(crate) fn is_tls13(&self) -> bool {
@@ -72,35 +81,37 @@ impl Key {
         self.sequence
     }
 
-    /// Appends one record. `fill` appends its plaintext, of at most [`MAX_PLAINTEXT`] bytes.
+    /// Writes one record at the start of `out`, and returns its length.
     pub(crate) fn seal(
         &mut self,
         kind: ContentType,
-        out: &mut BytesMut,
-        fill: impl FnOnce(&mut BytesMut),
-    ) -> Result<(), Error> {
-        let (start, nonce) = (out.len(), self.nonce());
-        let outer = if self.is_tls13() { ContentType::ApplicationData } else { kind };
-        out.extend_from_slice(&[outer.into(), 3, 3, 0, 0]);
-        if self.format == Format::Tls12Gcm {
-            out.extend_from_slice(&nonce[NONCE_LEN - EXPLICIT_NONCE..]);
-        }
-        let body = out.len();
-        fill(out);
-        if self.is_tls13() {
-            out.extend_from_slice(&[kind.into()]);
-        }
-        let length = (out.len() + TAG - start - HEADER) as u16;
-        out[start + 3..start + HEADER].copy_from_slice(&length.to_be_bytes());
+        body: Body<'_>,
+        out: &mut [u8],
+    ) -> Result<usize, Error> {
+        let (nonce, inner) = (self.nonce(), [kind.into()]);
+        let (outer, trailer) = match self.format {
+            Format::Tls13 => (ContentType::ApplicationData, &inner[..]),
+            _ => (kind, &[][..]),
+        };
+        let explicit = if self.format == Format::Tls12Gcm { EXPLICIT_NONCE } else { 0 };
+        let (head, rest) = out.split_at_mut(HEADER + explicit);
+        let (len, plaintext) = match body {
+            Body::Whole(plaintext) => (plaintext.len(), Some(plaintext)),
+            Body::Pieces(len, gather) => {
+                gather(&mut rest[..len]);
+                (len, None)
+            }
+        };
+        let sealed = &mut rest[..len + trailer.len() + TAG];
+        let [high, low] = ((explicit + sealed.len()) as u16).to_be_bytes();
+        head[..HEADER].copy_from_slice(&[outer.into(), 3, 3, high, low]);
+        head[HEADER..].copy_from_slice(&nonce[NONCE - explicit..]);
 
-        let (head, body) = out[start..].split_at_mut(body - start);
         let mut space = [0; 13];
-        let aad = self.aad(&head[..HEADER], body.len(), &mut space);
-        let nonce = Nonce::assume_unique_for_key(nonce);
-        let tag = self.key.seal_in_place_separate_tag(nonce, aad, body);
-        out.extend_from_slice(tag.map_err(|_| Error::Overflow)?.as_ref());
+        let aad = self.aad(&head[..HEADER], len, &mut space);
+        self.cipher.seal((nonce, aad), (plaintext, trailer), sealed).ok_or(Error::Overflow)?;
         self.sequence += 1;
-        Ok(())
+        Ok(head.len() + sealed.len())
     }
 
     /// Decrypts one whole record in place.
@@ -117,7 +128,7 @@ impl Key {
         if self.format == Format::Tls12Gcm {
             let explicit;
             (explicit, body) = body.split_at_mut_checked(EXPLICIT_NONCE).ok_or(Error::Decrypt)?;
-            nonce[NONCE_LEN - EXPLICIT_NONCE..].copy_from_slice(explicit);
+            nonce[NONCE - EXPLICIT_NONCE..].copy_from_slice(explicit);
         }
         let length = body.len().checked_sub(TAG).ok_or(Error::Decrypt)?;
         if length > MAX_PLAINTEXT + usize::from(self.is_tls13()) {
@@ -125,8 +136,7 @@ impl Key {
         }
         let mut space = [0; 13];
         let aad = self.aad(header, length, &mut space);
-        let nonce = Nonce::assume_unique_for_key(nonce);
-        let plaintext = self.key.open_in_place(nonce, aad, body).map_err(|_| Error::Decrypt)?;
+        let plaintext = self.cipher.open((nonce, aad), body).ok_or(Error::Decrypt)?;
         self.sequence += 1;
         if !self.is_tls13() {
             return Ok((kind, plaintext));
@@ -137,21 +147,21 @@ impl Key {
         Ok((plaintext[end].into(), &plaintext[..end]))
     }
 
-    fn nonce(&self) -> [u8; NONCE_LEN] {
+    fn nonce(&self) -> [u8; NONCE] {
         let mut nonce = self.iv;
-        for (byte, count) in nonce[NONCE_LEN - 8..].iter_mut().zip(self.sequence.to_be_bytes()) {
+        for (byte, count) in nonce[NONCE - 8..].iter_mut().zip(self.sequence.to_be_bytes()) {
             *byte ^= count;
         }
         nonce
     }
 
-    fn aad<'a>(&self, header: &'a [u8], length: usize, space: &'a mut [u8; 13]) -> Aad<&'a [u8]> {
+    fn aad<'a>(&self, header: &'a [u8], length: usize, space: &'a mut [u8; 13]) -> &'a [u8] {
         if self.is_tls13() {
-            return Aad::from(header);
+            return header;
         }
         space[..8].copy_from_slice(&self.sequence.to_be_bytes());
         space[8..11].copy_from_slice(&header[..3]);
         space[11..].copy_from_slice(&(length as u16).to_be_bytes());
-        Aad::from(space)
+        space
     }
 }

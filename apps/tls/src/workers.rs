@@ -10,6 +10,7 @@ use crossbeam_queue::ArrayQueue;
 
 use crate::channel::Ticket;
 use crate::handshake::Handshake;
+use crate::stock::Stock;
 use crate::{Error, SetupError};
 
 /// More threads than this are not started.
@@ -25,6 +26,7 @@ const FLIGHT: usize = 8 << 10;
 enum Job {
     Handshake(Box<Handshake>, Arc<Mailbox>),
     Ticket(Box<Ticket>),
+    Restock(Arc<Stock>),
 }
 
 struct Mailbox {
@@ -101,6 +103,7 @@ impl Queues {
                     mailbox.core.wake_by_ref();
                 }
                 Some(Job::Ticket(ticket)) => ticket.store(),
+                Some(Job::Restock(stock)) => stock.refill(),
                 None => {
                     self.asleep[index].store(true, Ordering::Relaxed);
                     fence(Ordering::SeqCst);
@@ -127,6 +130,15 @@ impl Line {
         let handshakes = ArrayQueue::new(under_way.capacity() + new.capacity());
         let mailbox = Arc::new(Mailbox { handshakes, core });
         Self { workers: Arc::clone(workers), mailbox, out: 0 }
+    }
+
+    /// Has a worker refill `stock`, if that is running low.
+    #[inline]
+    pub(crate) fn restock(&self, stock: &Arc<Stock>) {
+        let queue = &self.workers.queues.under_way;
+        if stock.take_order() && self.workers.submit(queue, Job::Restock(stock.clone())).is_err() {
+            stock.end_order();
+        }
     }
 
     pub(crate) fn send(&mut self, mut handshake: Box<Handshake>) -> Result<(), Error> {

@@ -1,5 +1,7 @@
 //! How many connections are sending to each peer, over all cores.
 
+use std::num::NonZeroU32;
+
 use crate::atomic::AtomicU64;
 use crate::atomic::Ordering::Relaxed;
 
@@ -8,11 +10,20 @@ const GROUP: usize = 8;
 
 /// One connection's place in its peer's count of senders.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Share(u32);
+pub struct Share(NonZeroU32);
 
 impl Share {
     /// Not counted anywhere: it always sees one sender, and leaving does nothing.
-    pub const ALONE: Self = Self(u32::MAX);
+    pub const ALONE: Self = Self(NonZeroU32::MAX);
+
+    fn new(cell: usize) -> Self {
+        Self(NonZeroU32::MIN.saturating_add(cell as u32))
+    }
+
+    #[inline]
+    fn cell(self) -> usize {
+        self.0.get() as usize - 1
+    }
 }
 
 /// Each cell is a peer's fingerprint above its count, and is free when the count is zero.
@@ -42,16 +53,21 @@ impl Senders {
             self.0[index].fetch_update(Relaxed, Relaxed, joined).is_ok()
         };
         let find = |claim: bool| (first..first + GROUP).find(|&index| add(index, claim));
-        find(false).or_else(|| find(true)).map_or(Share::ALONE, |index| Share(index as u32))
+        find(false).or_else(|| find(true)).map_or(Share::ALONE, Share::new)
     }
 
     #[inline]
     pub(crate) fn count(&self, share: Share) -> u32 {
-        self.0.get(share.0 as usize).map_or(1, |cell| (cell.load(Relaxed) as u32).max(1))
+        self.0.get(share.cell()).map_or(1, |cell| (cell.load(Relaxed) as u32).max(1))
+    }
+
+    #[inline]
+    pub(crate) fn prefetch(&self, share: Share) {
+        self.0.get(share.cell()).map(headstart_memory::prefetch);
     }
 
     pub(crate) fn leave(&self, share: Share) {
-        if let Some(cell) = self.0.get(share.0 as usize) {
+        if let Some(cell) = self.0.get(share.cell()) {
             let _ = cell.fetch_update(Relaxed, Relaxed, |cell| (cell as u32 > 0).then(|| cell - 1));
         }
     }

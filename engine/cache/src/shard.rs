@@ -94,6 +94,12 @@ impl Shard {
         self.shared.senders.count(share)
     }
 
+    /// Prefetches what [`Shard::senders`] reads.
+    #[inline]
+    pub fn prefetch_senders(&self, share: Share) {
+        self.shared.senders.prefetch(share);
+    }
+
     /// Ends what [`Shard::join`] began. Call it once for each share.
     pub fn leave(&self, share: Share) {
         self.shared.senders.leave(share);

@@ -25,7 +25,13 @@ pub fn prefetch<T>(value: &T) {
 /// Starts to load the first `len` bytes of `value`.
 #[inline(always)]
 pub fn prefetch_start<T>(value: &T, len: usize) {
-    let (start, lines) = (std::ptr::from_ref(value).addr(), len.div_ceil(CACHE_LINE));
+    prefetch_span::<T>(std::ptr::from_ref(value).addr(), len);
+}
+
+/// The same for the `T` at `start`.
+#[inline(always)]
+pub(crate) fn prefetch_span<T>(start: usize, len: usize) {
+    let lines = len.div_ceil(CACHE_LINE);
     for line in 0..lines {
         prefetch_address(start + line * CACHE_LINE);
     }

@@ -4,6 +4,7 @@ use std::num::NonZeroU32;
 use std::ops::{Index, IndexMut};
 
 use crate::HugeVec;
+use crate::prefetch::prefetch_span;
 
 /// Names an item of a [`Slab`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,6 +53,14 @@ impl<T: Default> Slab<T> {
     #[inline]
     pub fn spare(&self) -> usize {
         self.free.len()
+    }
+}
+
+impl<T> Slab<T> {
+    /// Starts to load the first `len` bytes of an item.
+    #[inline(always)]
+    pub fn prefetch(&self, key: Key, len: usize) {
+        prefetch_span::<T>(self.items.as_ptr().wrapping_add(key.0.get() as usize - 1).addr(), len);
     }
 }
 

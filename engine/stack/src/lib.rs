@@ -8,6 +8,7 @@ mod config;
 mod cookie;
 mod counters;
 mod device;
+mod index;
 mod interface;
 mod keys;
 mod neighbours;

@@ -4,36 +4,44 @@ use std::net::SocketAddr;
 
 use bytes::{Bytes, BytesMut};
 use headstart_cache::{Entry, Shard, Share};
-use headstart_tcp::{Connection, Context, End, PathCache, PathEntry, Shared, StartupMode};
+use headstart_tcp::{
+    Connection, Context, End, Flights, PathCache, PathEntry, Report, Shared, StartupMode,
+};
 use headstart_units::Instant;
 use headstart_wire::{Flow, Mac};
 
+use crate::peers::Counted;
 use crate::{Chunk, ConnectionId, Lookup, Stream, Summary};
 
 /// Small writes are cut from blocks of this size.
 const SCRATCH_BLOCK: usize = 4096;
 
+/// In the order of use: the common ACK and the common departure read only [`Record::HOT`] bytes.
+#[repr(C)]
 pub struct Record {
     pub flow: Flow,
-    pub id: ConnectionId,
-    pub hash: u32,
     /// The next hop, once known, and the neighbour table's version when it was last checked.
     pub next_hop: Option<Mac>,
+    pub origin: Origin,
     pub neighbours_version: u16,
     /// It is in a queue to transmit, or in the list that waits for a neighbour.
     pub queued: bool,
     pub awaiting_neighbour: bool,
-    pub origin: Origin,
+    /// When the wheel fires for it.
+    pub wakes_at: Instant,
     pub service_timer: Instant,
     pub path: PathState,
     pub tcp: Connection,
+    pub id: ConnectionId,
 }
 
 /// Who opened a connection, and whether its handshake finished.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Origin {
+    /// The slot holds no connection.
+    Free,
     HalfOpen,
-    Accepted,
+    Accepted(Counted),
     /// Finished its handshake, and was over its peer's limit.
     Refused,
     Connecting,
@@ -46,7 +54,7 @@ pub struct PathState {
     pub startup: StartupMode,
     pub held_out: bool,
     lookup: Lookup,
-    share: Option<Share>,
+    pub share: Option<Share>,
 }
 
 impl PathState {
@@ -56,33 +64,40 @@ impl PathState {
 }
 
 /// What the connections of a core borrow.
-pub struct Commons {
+pub struct CoreContext {
     pub tcp: Shared,
+    pub flights: Flights,
     pub cache: Shard,
     pub scratch: BytesMut,
 }
 
 impl Record {
+    pub const HOT: usize = std::mem::offset_of!(Self, tcp) + Connection::HOT;
+
     /// Calls into TCP.
     #[inline(always)]
     pub fn with_tcp<T>(
         &mut self,
         now: Instant,
-        commons: &mut Commons,
-        call: impl FnOnce(&mut Connection, &mut Context<'_>) -> T,
+        context: &mut CoreContext,
+        call: impl FnOnce(&mut Connection, &mut Flights, &mut Context<'_>) -> T,
     ) -> T {
         let mut cache =
-            PeerCache { now, shard: &mut commons.cache, flow: &self.flow, state: &mut self.path };
-        call(&mut self.tcp, &mut Context { now, shared: &mut commons.tcp, cache: &mut cache })
+            PeerCache { now, shard: &mut context.cache, flow: &self.flow, state: &mut self.path };
+        let cx = &mut Context { now, shared: &mut context.tcp, cache: &mut cache };
+        call(&mut self.tcp, &mut context.flights, cx)
     }
 
     #[inline]
-    pub fn stream<'a>(&'a mut self, now: Instant, commons: &'a mut Commons) -> impl Stream + 'a {
-        Socket { now, record: self, commons }
+    pub fn stream<'a>(
+        &'a mut self,
+        now: Instant,
+        context: &'a mut CoreContext,
+    ) -> impl Stream + 'a {
+        Socket { now, record: self, context }
     }
 
-    pub fn summary(&self, now: Instant, end: End) -> Summary {
-        let report = self.tcp.report();
+    pub fn summary(&self, now: Instant, end: End, report: &Report) -> Summary {
         let unsent = end == End::HandshakeTimeout && self.next_hop.is_none();
         Summary {
             id: self.id,
@@ -161,7 +176,7 @@ impl PathCache for PeerCache<'_> {
 struct Socket<'a> {
     now: Instant,
     record: &'a mut Record,
-    commons: &'a mut Commons,
+    context: &'a mut CoreContext,
 }
 
 impl Stream for Socket<'_> {
@@ -192,12 +207,12 @@ impl Stream for Socket<'_> {
 
     #[inline]
     fn write_chunk(&mut self, chunk: Chunk) {
-        self.record.tcp.write(chunk, &mut self.commons.tcp);
+        self.record.tcp.write(chunk, &mut self.context.flights, &self.context.tcp);
     }
 
     #[inline]
     fn write_copy(&mut self, data: &[u8]) {
-        let scratch = &mut self.commons.scratch;
+        let scratch = &mut self.context.scratch;
         if scratch.capacity() < data.len() {
             scratch.reserve(data.len().max(SCRATCH_BLOCK));
         }
@@ -212,13 +227,18 @@ impl Stream for Socket<'_> {
     }
 
     #[inline]
+    fn demand(&self) -> usize {
+        self.record.tcp.demand()
+    }
+
+    #[inline]
     fn unacknowledged(&self) -> u64 {
         self.record.tcp.unacknowledged()
     }
 
     #[inline]
     fn set_unread(&mut self, bytes: usize) {
-        self.record.tcp.set_unread(bytes, &self.commons.tcp);
+        self.record.tcp.set_unread(bytes, &self.context.tcp);
     }
 
     #[inline]
@@ -228,7 +248,7 @@ impl Stream for Socket<'_> {
 
     #[inline]
     fn close(&mut self) {
-        self.record.tcp.close(&mut self.commons.tcp);
+        self.record.tcp.close(&mut self.context.flights, &self.context.tcp);
     }
 
     fn abort(&mut self) {

@@ -51,6 +51,13 @@ pub trait Service {
     /// The server is shutting down and accepts no more connections. Called once for each open
     /// connection, which the service should close when its work in progress is done.
     fn on_drain(&mut self, _session: &mut Self::Session, _stream: &mut impl Stream) {}
+
+    /// A call for this session is likely in a few microseconds. Prefetches the state that lies
+    /// `depth` pointers behind it, and returns whether there is more behind that.
+    #[doc(hidden)]
+    fn prefetch(&self, _session: &Self::Session, _depth: u8) -> bool {
+        false
+    }
 }
 
 /// One connection, as its service sees it during a call. A layer such as TLS implements this
@@ -85,6 +92,13 @@ pub trait Stream {
     /// How many more bytes the connection wants queued; at most 256 KiB. A service that writes
     /// until this is zero gets [`Service::on_writable`] early enough to keep the path full.
     fn room(&self) -> usize;
+
+    /// As [`Stream::room`], but only for the bytes that are about to leave. A service that writes
+    /// until this is zero gets [`Service::on_writable`] just before it must write more, so it can
+    /// encrypt or choose its bytes late.
+    fn demand(&self) -> usize {
+        self.room()
+    }
 
     /// Bytes written and not yet acknowledged by the peer.
     fn unacknowledged(&self) -> u64;

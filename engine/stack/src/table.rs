@@ -1,124 +1,126 @@
 //! The connections, by index and by flow.
 
-use hashbrown::HashTable;
+use headstart_memory::{HugeVec, prefetch, prefetch_start};
 use headstart_wire::Flow;
 
 use crate::ConnectionId;
-use crate::keys::widen;
-use crate::record::Record;
+use crate::index::{Hash, Index};
+use crate::record::{Origin, Record};
 
-/// Slots come in pages, so that growth moves none of them.
-const PAGE: usize = 256;
-
+#[repr(C)]
 pub struct Slot<T> {
     pub record: Record,
     /// Absent until an incoming connection finishes its handshake.
     pub session: Option<T>,
 }
 
-struct Place<T> {
-    slot: Option<Slot<T>>,
-    generation: u32,
+impl<T> Slot<T> {
+    /// Prefetches what the common ACK and the common departure read.
+    #[inline]
+    pub fn prefetch_hot(&self) {
+        prefetch_start(self, Record::HOT);
+    }
+
+    /// Prefetches what a call of the service reads besides.
+    #[inline]
+    pub fn prefetch_cold(&self) {
+        prefetch(&self.record.id);
+        prefetch(&self.session);
+    }
 }
 
 pub struct Table<T> {
-    pages: Vec<Vec<Place<T>>>,
+    /// A free one keeps its last record, for the generation in its id.
+    slots: HugeVec<Slot<T>>,
     /// Most recently freed last, so the next connection finds its memory in the CPU's cache.
     free: Vec<u32>,
-    /// Each connection's hash and index.
-    index: HashTable<(u32, u32)>,
-    places: u32,
+    index: Index,
 }
 
 impl<T> Table<T> {
-    pub fn new() -> Self {
-        Self { pages: Vec::new(), free: Vec::new(), index: HashTable::new(), places: 0 }
+    /// A table for at most `connections`.
+    pub fn new(connections: usize) -> Self {
+        Self { slots: HugeVec::new(connections), free: Vec::new(), index: Index::new(connections) }
     }
 
     #[inline]
     pub fn len(&self) -> u32 {
-        self.places - self.free.len() as u32
+        (self.slots.len() - self.free.len()) as u32
     }
 
     /// Every index that may hold a connection.
     pub fn indices(&self) -> std::ops::Range<u32> {
-        0..self.places
+        0..self.slots.len() as u32
+    }
+
+    /// A slot, whether or not it is in use. Nothing of it is read.
+    #[inline]
+    pub fn peek(&self, index: u32) -> Option<&Slot<T>> {
+        self.slots.get(index as usize)
     }
 
     #[inline]
     pub fn get(&self, index: u32) -> Option<&Slot<T>> {
-        self.pages.get(index as usize / PAGE)?.get(index as usize % PAGE)?.slot.as_ref()
-    }
-
-    #[inline]
-    fn place(&mut self, index: u32) -> Option<&mut Place<T>> {
-        self.pages.get_mut(index as usize / PAGE)?.get_mut(index as usize % PAGE)
+        self.peek(index).filter(|slot| slot.record.origin != Origin::Free)
     }
 
     #[inline]
     pub fn get_mut(&mut self, index: u32) -> Option<&mut Slot<T>> {
-        self.place(index)?.slot.as_mut()
+        self.slots.get_mut(index as usize).filter(|slot| slot.record.origin != Origin::Free)
+    }
+
+    /// Prefetches what [`Table::guess`] reads.
+    #[inline]
+    pub fn prefetch(&self, hash: Hash) {
+        self.index.prefetch(hash);
+    }
+
+    /// The connection that a flow most likely is, from its hash alone.
+    #[inline]
+    pub fn guess(&self, hash: Hash) -> Option<u32> {
+        self.index.find(hash, |_| true)
     }
 
     #[inline]
-    pub fn find(&self, flow: &Flow, hash: u32) -> Option<u32> {
-        let holds = |&(other, index): &(u32, u32)| {
-            other == hash && self.get(index).is_some_and(|slot| slot.record.flow == *flow)
-        };
-        self.index.find(widen(hash), holds).map(|&(_, index)| index)
+    pub fn find(&self, flow: &Flow, hash: Hash) -> Option<u32> {
+        self.index.find(hash, |index| self.slots[index as usize].record.flow == *flow)
     }
 
-    /// Makes sure of a free place, unless memory has run out.
+    /// Makes sure of a free slot, unless memory has run out.
     #[inline]
     pub fn reserve(&mut self) -> bool {
-        self.index.try_reserve(1, |&(hash, _)| widen(hash)).is_ok()
-            && (!self.free.is_empty() || self.grow())
+        !self.free.is_empty() || self.slots.reserve()
     }
 
-    fn grow(&mut self) -> bool {
-        if (self.places as usize).is_multiple_of(PAGE) {
-            let mut page = Vec::new();
-            if page.try_reserve_exact(PAGE).is_err() {
-                return false;
-            }
-            self.pages.push(page);
-        }
-        self.pages[self.places as usize / PAGE].push(Place { slot: None, generation: 0 });
-        self.free.push(self.places);
-        self.places += 1;
-        true
-    }
-
-    /// Fills the place that [`Table::reserve`] made sure of.
+    /// Fills the slot that [`Table::reserve`] made sure of.
     #[inline]
     pub fn insert(
         &mut self,
-        hash: u32,
+        hash: Hash,
         make: impl FnOnce(ConnectionId) -> Slot<T>,
-    ) -> Option<ConnectionId> {
-        let index = self.free.pop()?;
-        self.index.insert_unique(widen(hash), (hash, index), |&(hash, _)| widen(hash));
-        let place = self.place(index)?;
-        place.generation = place.generation.wrapping_add(1);
-        let id = ConnectionId { index, generation: place.generation };
-        place.slot = Some(make(id));
-        Some(id)
+    ) -> ConnectionId {
+        let index = self.free.pop().unwrap_or(self.slots.len() as u32);
+        self.index.insert(hash, index);
+        let last = self.peek(index).map_or(0, |slot| slot.record.id.generation);
+        let id = ConnectionId { index, generation: last.wrapping_add(1) };
+        match self.slots.get_mut(index as usize) {
+            Some(slot) => *slot = make(id),
+            None => self.slots.push(make(id)),
+        }
+        id
     }
 
     /// Frees a connection's flow for a new one. Returns false if that was done already.
     #[inline]
-    pub fn unlink(&mut self, index: u32, hash: u32) -> bool {
-        self.index
-            .find_entry(widen(hash), |&(_, other)| other == index)
-            .map(|entry| entry.remove())
-            .is_ok()
+    pub fn unlink(&mut self, index: u32, hash: Hash) -> bool {
+        self.index.remove(hash, index)
     }
 
-    /// Frees the place of a connection that is unlinked.
+    /// Frees the slot of a connection that is unlinked, and has given up its session.
     #[inline]
     pub fn remove(&mut self, index: u32) {
-        if let Some(place) = self.place(index) {
-            place.slot = None;
+        if let Some(slot) = self.get_mut(index) {
+            slot.record.origin = Origin::Free;
             self.free.push(index);
         }
     }
@@ -128,9 +130,10 @@ impl<T> Table<T> {
 mod tests {
     use super::*;
 
-    /// With a 48-byte session, a timer and the index, an idle connection stays under 768 bytes.
+    /// With a timer and its share of the index, an idle connection stays under 448 bytes.
     #[test]
-    fn a_place_is_small() {
-        assert!(size_of::<Place<[u64; 6]>>() <= 640, "{}", size_of::<Place<[u64; 6]>>());
+    fn a_slot_is_small() {
+        type Session = (Box<u8>, [u64; 2]);
+        assert!(size_of::<Slot<Session>>() <= 400, "{}", size_of::<Slot<Session>>());
     }
 }

@@ -2,12 +2,11 @@
 
 use std::collections::VecDeque;
 
-use hashbrown::HashTable;
 use headstart_tcp::TimeWait;
 use headstart_units::Instant;
 use headstart_wire::Flow;
 
-use crate::keys::widen;
+use crate::index::{Hash, Index};
 
 /// Records dropped in one call.
 const EXPIRY_STEPS: usize = 256;
@@ -16,43 +15,58 @@ const EXPIRY_STEPS: usize = 256;
 const EVICTION_STEPS: u32 = 32;
 const EVICTION_DIVISOR: u32 = 1024;
 
+/// How many records ahead of their end their index entries are prefetched.
+const LOOK_AHEAD: usize = 8;
+
 pub struct Waiting {
     flow: Flow,
-    hash: u32,
+    hash: Hash,
     pub state: TimeWait,
     pub since: Instant,
 }
 
-#[derive(Default)]
 pub struct TimeWaits {
     /// Removed records stay here, unindexed, until their turn.
     ring: VecDeque<Waiting>,
     /// The wrapping number of the front record.
     front: u32,
-    /// Each live record's hash and number.
-    index: HashTable<(u32, u32)>,
+    /// The numbers of the live records.
+    index: Index,
 }
 
 impl TimeWaits {
+    pub fn new(limit: u32) -> Self {
+        Self { ring: VecDeque::new(), front: 0, index: Index::new(limit as usize) }
+    }
+
     pub fn len(&self) -> usize {
         self.index.len()
     }
 
+    /// Prefetches what a lookup of a flow that is not here reads.
     #[inline]
-    pub fn get(&self, flow: &Flow, hash: u32) -> Option<&Waiting> {
-        let record = |number: u32| &self.ring[number.wrapping_sub(self.front) as usize];
-        let found = self
-            .index
-            .find(widen(hash), |&(other, number)| other == hash && record(number).flow == *flow);
-        found.map(|&(_, number)| record(number))
+    pub fn prefetch(&self, hash: Hash) {
+        self.index.prefetch(hash);
     }
 
-    pub fn remove(&mut self, flow: &Flow, hash: u32) {
-        let holds = |&(other, number): &(u32, u32)| {
-            other == hash && self.ring[number.wrapping_sub(self.front) as usize].flow == *flow
-        };
-        if let Ok(entry) = self.index.find_entry(widen(hash), holds) {
-            entry.remove();
+    #[inline]
+    fn record(&self, number: u32) -> &Waiting {
+        &self.ring[number.wrapping_sub(self.front) as usize]
+    }
+
+    #[inline]
+    fn find(&self, flow: &Flow, hash: Hash) -> Option<u32> {
+        self.index.find(hash, |number| self.record(number).flow == *flow)
+    }
+
+    #[inline]
+    pub fn get(&self, flow: &Flow, hash: Hash) -> Option<&Waiting> {
+        self.find(flow, hash).map(|number| self.record(number))
+    }
+
+    pub fn remove(&mut self, flow: &Flow, hash: Hash) {
+        if let Some(number) = self.find(flow, hash) {
+            self.index.remove(hash, number);
         }
     }
 
@@ -60,7 +74,7 @@ impl TimeWaits {
     pub fn insert(
         &mut self,
         flow: Flow,
-        hash: u32,
+        hash: Hash,
         state: TimeWait,
         now: Instant,
         limit: u32,
@@ -71,15 +85,17 @@ impl TimeWaits {
         let evicted = (0..steps).map(|_| u32::from(self.pop())).sum();
         let number = self.front.wrapping_add(self.ring.len() as u32);
         self.ring.push_back(Waiting { flow, hash, state, since: now });
-        self.index.insert_unique(widen(hash), (hash, number), |&(hash, _)| widen(hash));
+        self.index.insert(hash, number);
         evicted
     }
 
     fn pop(&mut self) -> bool {
         let Some(record) = self.ring.pop_front() else { return false };
-        let entry = self.index.find_entry(widen(record.hash), |&(_, number)| number == self.front);
+        if let Some(later) = self.ring.get(LOOK_AHEAD) {
+            self.index.prefetch(later.hash);
+        }
         self.front = self.front.wrapping_add(1);
-        entry.map(|entry| entry.remove()).is_ok()
+        self.index.remove(record.hash, self.front.wrapping_sub(1))
     }
 
     /// When the oldest record began.

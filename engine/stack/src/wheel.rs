@@ -1,6 +1,7 @@
 //! A hierarchical timing wheel with one timer for each connection. It holds departure times and
 //! protocol timers alike, at constant cost whatever their number.
 
+use headstart_memory::HugeVec;
 use headstart_units::Instant;
 
 /// A tick is 256 ns.
@@ -26,7 +27,7 @@ struct Node {
 }
 
 pub struct Wheel {
-    nodes: Vec<Node>,
+    nodes: HugeVec<Node>,
     occupied: [u64; LEVELS],
     /// A bit for each level that has an occupied slot.
     levels: u16,
@@ -34,22 +35,22 @@ pub struct Wheel {
 }
 
 impl Wheel {
-    pub fn new() -> Self {
-        let nodes =
-            (0..HEADS).map(|head| Node { tick: UNSET, next: head, previous: head }).collect();
+    /// A wheel for timers numbered below `timers`.
+    pub fn new(timers: usize) -> Self {
+        let mut nodes = HugeVec::new(timers + HEADS as usize);
+        (0..HEADS).for_each(|head| nodes.push(Node { tick: UNSET, next: head, previous: head }));
         Self { nodes, occupied: [0; LEVELS], levels: 0, elapsed: 0 }
     }
 
-    /// Makes the timer fire no later than `deadline`. One that is set earlier stays so: firing
-    /// for nothing is cheaper than moving it for every packet.
+    /// Makes the timer fire no later than `deadline`. One that is set earlier stays so.
     #[inline]
     pub fn schedule(&mut self, timer: u32, deadline: Instant) {
         let (node, tick) = (timer + HEADS, deadline.as_nanos().div_ceil(1 << TICK_BITS));
         if deadline != Instant::NEVER
             && self.nodes.get(node as usize).is_none_or(|node| tick < node.tick)
         {
-            if node as usize >= self.nodes.len() {
-                self.nodes.resize(node as usize + 1, Node { tick: UNSET, next: 0, previous: 0 });
+            while node as usize >= self.nodes.len() {
+                self.nodes.push(Node { tick: UNSET, next: 0, previous: 0 });
             }
             self.cancel(timer);
             self.link(node, tick);
@@ -164,7 +165,7 @@ mod tests {
     #[test]
     fn agrees_with_a_plain_map() {
         let mut rng = fastrand::Rng::with_seed(7);
-        let (mut wheel, mut plain, mut now) = (Wheel::new(), HashMap::new(), 0u64);
+        let (mut wheel, mut plain, mut now) = (Wheel::new(0), HashMap::new(), 0u64);
         let mut fired = 0;
         for _ in 0..100_000 {
             let (timer, bits) = (rng.u32(..500), rng.u32(..40));
@@ -200,7 +201,7 @@ mod tests {
 
     #[test]
     fn a_departure_does_not_wait_behind_a_crowded_slot() {
-        let (mut wheel, boundary) = (Wheel::new(), 1 << 32);
+        let (mut wheel, boundary) = (Wheel::new(0), 1 << 32);
         (1..100_000)
             .for_each(|timer| wheel.schedule(timer, Instant::from_nanos(boundary + 1_000_000_000)));
         wheel.schedule(0, Instant::from_nanos(boundary + 1024));

@@ -89,9 +89,13 @@ impl Chunk {
     /// Prefetches what a clone or a drop touches.
     #[inline]
     pub fn prefetch_count(&self) {
-        if self.count_address != 0 {
-            prefetch_address(self.count_address);
-        }
+        prefetch_address(self.count_address());
+    }
+
+    /// A prefetch of an unmapped address is slow, so an unknown one is replaced.
+    #[inline]
+    pub(crate) fn count_address(&self) -> usize {
+        if self.count_address == 0 { std::ptr::from_ref(self).addr() } else { self.count_address }
     }
 
     /// Prefetches what [`Chunk::sum`] reads for `segments` of `mss` bytes from `start`.

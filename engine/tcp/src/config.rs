@@ -97,6 +97,9 @@ pub struct Config {
     pub initial_window: u32,
     /// No connection sends payload faster than this.
     pub max_rate: Option<Bandwidth>,
+    /// CUBIC and Reno spread their window over the round trip. `draft` and RFC 2581's rules,
+    /// whose specifications have no such pacing, never do.
+    pub pacing: bool,
     /// The largest window, in bytes, that `guarded` or `careful-resume` jumps to.
     pub max_jump: u32,
     /// GCBE's L: how many recent cycles count, from 1 to [`Config::MAX_GCBE_CYCLES`].
@@ -146,6 +149,7 @@ impl Default for Config {
             rules: Rules::default(),
             initial_window: 10,
             max_rate: None,
+            pacing: true,
             max_jump: 64 << 20,
             gcbe_cycles: 5,
             gcbe_min_acks: 3,

@@ -3,9 +3,13 @@
 use headstart_units::{Bandwidth, Duration, Instant};
 
 use crate::Config;
-use crate::sender::Flight;
-use crate::startup::Transfer;
+use crate::congestion::Bbr;
+use crate::gcbe::{Cycle, Estimates};
+use crate::recovery::Blocks;
+use crate::startup::CarefulResume;
 
+/// The cache lines of bursts in flight that a core expects at most: 100G for over a second.
+const EXPECTED_BLOCKS: usize = 1 << 20;
 /// The most boxes that a [`Pool`] keeps for reuse.
 const SPARE_BOXES: usize = 4096;
 
@@ -26,8 +30,10 @@ pub struct Shared {
     /// Event counts.
     pub tally: Tally,
     pub(crate) reassembly_bytes: usize,
-    pub(crate) flights: Pool<Flight>,
-    pub(crate) transfers: Pool<Transfer>,
+    pub(crate) blocks: Blocks,
+    pub(crate) bbrs: Pool<Bbr>,
+    pub(crate) resumes: Pool<CarefulResume>,
+    pub(crate) estimators: Pool<(Cycle, Estimates)>,
 }
 
 impl Shared {
@@ -37,8 +43,10 @@ impl Shared {
             config,
             tally: Tally::default(),
             reassembly_bytes: 0,
-            flights: Pool::default(),
-            transfers: Pool::default(),
+            blocks: Blocks::new(EXPECTED_BLOCKS),
+            bbrs: Pool::new(),
+            resumes: Pool::new(),
+            estimators: Pool::new(),
         }
     }
 
@@ -48,15 +56,19 @@ impl Shared {
     }
 }
 
-/// Recycles state that only a busy connection needs, so that an idle one is small and a busy one
-/// does not allocate.
-#[derive(Default)]
+/// Recycles state that only some settings call for, so that other connections stay small and these
+/// seldom allocate.
 pub(crate) struct Pool<T>(Vec<Box<T>>);
 
-impl<T: Default> Pool<T> {
-    #[inline]
-    pub fn take(&mut self) -> Box<T> {
-        self.0.pop().unwrap_or_default()
+impl<T> Pool<T> {
+    fn new() -> Self {
+        Self(Vec::new())
+    }
+
+    pub fn boxed(&mut self, value: T) -> Box<T> {
+        let Some(mut spare) = self.0.pop() else { return Box::new(value) };
+        *spare = value;
+        spare
     }
 
     #[inline]

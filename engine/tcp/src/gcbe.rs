@@ -6,8 +6,9 @@ use crate::Config;
 
 const RING: usize = Config::MAX_GCBE_CYCLES as usize;
 
+/// The measurement cycle that is under way.
 #[derive(Clone, Debug, Default)]
-pub struct Gcbe {
+pub struct Cycle {
     /// t_i + d. The SRTT is read once for each cycle (§6.7).
     ends: Instant,
     /// h_{i,0} and the latest h_{i,j}.
@@ -20,19 +21,27 @@ pub struct Gcbe {
     widest_bytes: u32,
     /// n_i.
     acks: u32,
-    /// The latest c_i in bits per second, newest first; zero where there is none.
-    estimates: [f32; RING],
 }
 
-impl Gcbe {
-    /// Begins cycle 0, at the start of the Estimation phase.
-    pub fn start(&mut self, now: Instant, srtt: Duration) {
-        *self = Self { ends: now + srtt, ..Self::default() };
+/// The latest c_i in bits per second, newest first; zero where there is none.
+#[derive(Clone, Debug, Default)]
+pub struct Estimates([f32; RING]);
+
+impl Cycle {
+    /// Cycle 0, at the start of the Estimation phase.
+    pub fn start(now: Instant, srtt: Duration) -> Self {
+        Self { ends: now + srtt, ..Self::default() }
     }
 
     /// Takes an ACK that advanced the cumulative acknowledgement by `bytes`.
     #[inline]
-    pub fn on_ack(&mut self, now: Instant, bytes: u32, srtt: Duration, config: &Config) {
+    pub fn on_ack(
+        &mut self,
+        (now, bytes): (Instant, u32),
+        srtt: Duration,
+        estimates: &mut Estimates,
+        config: &Config,
+    ) {
         if self.acks == 0 {
             self.first = now;
         } else {
@@ -46,27 +55,93 @@ impl Gcbe {
         self.acks = self.acks.saturating_add(1);
         if now >= self.ends {
             if self.acks > config.gcbe_min_acks.max(1) {
-                self.close_cycle(config);
+                let bytes = self.bytes - u64::from(self.widest_bytes);
+                estimates.push(rate(bytes, self.latest - self.first - self.widest), config);
             }
             (self.ends, self.first, self.bytes, self.acks) = (now + srtt, now, 0, 1);
         }
     }
 
-    fn close_cycle(&mut self, config: &Config) {
-        let bytes = self.bytes - u64::from(self.widest_bytes);
-        if let Some(rate) = Bandwidth::of(bytes, self.latest - self.first - self.widest)
-            && bytes > 0
-        {
+    /// The c_i that an ACK after a pause would close this cycle with, its own gap being the widest.
+    #[inline]
+    fn after_pause(&self, config: &Config) -> f32 {
+        let enough = self.acks >= config.gcbe_min_acks.max(2);
+        if enough { rate(self.bytes, self.latest - self.first) } else { 0.0 }
+    }
+}
+
+fn rate(bytes: u64, span: Duration) -> f32 {
+    Bandwidth::of(bytes, span).map_or(0.0, |rate| rate.as_bps() as f32)
+}
+
+impl Estimates {
+    #[inline]
+    fn push(&mut self, rate: f32, config: &Config) {
+        if rate > 0.0 {
             let retained = usize::from(config.gcbe_cycles).clamp(1, RING);
-            self.estimates.copy_within(..retained - 1, 1);
-            self.estimates[0] = rate.as_bps() as f32;
+            self.0.copy_within(..retained - 1, 1);
+            self.0[0] = rate;
         }
+    }
+
+    /// The largest, and how many are newer.
+    #[inline]
+    fn best(&self) -> (f32, u8) {
+        let better = |best: (f32, u8), this: (f32, u8)| if this.0 > best.0 { this } else { best };
+        self.0.into_iter().zip(0..).fold((0.0, 0), better)
     }
 
     /// bw_est: the largest of the last L cycles (§6.5).
     pub fn estimate(&self) -> Option<Bandwidth> {
-        let best = || self.estimates.iter().copied().fold(0.0, f32::max);
-        (self.estimates[0] > 0.0).then(|| Bandwidth::from_bps(best() as u64))
+        bandwidth(self.best().0)
+    }
+}
+
+fn bandwidth(bps: f32) -> Option<Bandwidth> {
+    (bps > 0.0).then(|| Bandwidth::from_bps(bps as u64))
+}
+
+/// What an idle connection keeps of GCBE.
+#[derive(Debug)]
+pub enum Rested {
+    /// All of it, for the mode that follows the draft to the letter.
+    Whole(Box<(Cycle, Estimates)>),
+    /// The best estimate with its age in cycles, and the result of the cycle that was under way.
+    /// After the best has aged out, bw_est may miss a lesser one from before the pause.
+    Summary { best: f32, age: u8, unfinished: f32 },
+}
+
+impl Rested {
+    pub const NOTHING: Self = Self::Summary { best: 0.0, age: 0, unfinished: 0.0 };
+
+    #[inline]
+    pub fn save(&mut self, cycle: &Cycle, estimates: &Estimates, config: &Config) {
+        match self {
+            Self::Whole(whole) => **whole = (cycle.clone(), estimates.clone()),
+            Self::Summary { best, age, unfinished } => {
+                ((*best, *age), *unfinished) = (estimates.best(), cycle.after_pause(config));
+            }
+        }
+    }
+
+    #[inline]
+    pub fn restore(&self, config: &Config) -> (Cycle, Estimates) {
+        match *self {
+            Self::Whole(ref whole) => (**whole).clone(),
+            Self::Summary { best, age, unfinished } => {
+                let mut estimates = Estimates::default();
+                estimates.0[usize::from(age)] = best;
+                estimates.push(unfinished, config);
+                (Cycle::default(), estimates)
+            }
+        }
+    }
+
+    pub fn estimate(&self) -> Option<Bandwidth> {
+        match self {
+            Self::Whole(whole) => whole.1.estimate(),
+            Self::Summary { best, .. } => bandwidth(*best),
+        }
     }
 }
 
@@ -98,12 +173,34 @@ mod tests {
     }
 
     fn run(acks: &[(u64, u32, u64)], first_srtt: u64, config: &Config) -> Option<f64> {
-        let mut gcbe = Gcbe::default();
-        gcbe.start(Instant::ZERO, Duration::from_nanos(first_srtt));
+        let mut cycle = Cycle::start(Instant::ZERO, Duration::from_nanos(first_srtt));
+        let mut estimates = Estimates::default();
         for &(time, bytes, srtt) in acks {
-            gcbe.on_ack(Instant::from_nanos(time), bytes, Duration::from_nanos(srtt), config);
+            let ack = (Instant::from_nanos(time), bytes);
+            cycle.on_ack(ack, Duration::from_nanos(srtt), &mut estimates, config);
         }
-        gcbe.estimate().map(|rate| rate.as_bps() as f64)
+        estimates.estimate().map(|rate| rate.as_bps() as f64)
+    }
+
+    #[test]
+    fn a_summary_carries_the_best_and_the_unfinished_cycle_over_a_pause() {
+        let (config, srtt) = (Config::default(), 10_000_000);
+        // Transfers of three cycles and a half, a second apart, at these bytes for each ACK.
+        for sizes in [[1000, 3000, 2000], [9000, 1000, 1000], [1000, 1000, 5000]] {
+            let (mut rested, mut all) = (Rested::NOTHING, Vec::new());
+            for (second, size) in (1..).zip(sizes) {
+                let (mut cycle, mut estimates) = rested.restore(&config);
+                for ms in 0..35 {
+                    let (time, bytes) = (second * 1_000_000_000 + ms * 1_000_000, size + ms as u32);
+                    let ack = (Instant::from_nanos(time), bytes);
+                    cycle.on_ack(ack, Duration::from_nanos(srtt), &mut estimates, &config);
+                    all.push((time, bytes, srtt));
+                }
+                rested.save(&cycle, &estimates, &config);
+                let ours = rested.estimate().map(|rate| rate.as_bps() as f64);
+                assert_eq!(ours, run(&all, srtt, &config), "{sizes:?}");
+            }
+        }
     }
 
     #[test]

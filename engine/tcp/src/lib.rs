@@ -29,6 +29,7 @@ pub use connection::{
 };
 pub use context::{Context, PathCache, PathEntry, Shared, Tally};
 pub use end::End;
-pub use pacer::Outlet;
+pub use pacer::TxBudget;
 pub use send_queue::Payload;
+pub use sender::Flights;
 pub use time_wait::{TimeWait, TimeWaitAction};

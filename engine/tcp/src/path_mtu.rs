@@ -15,7 +15,8 @@ const FALLBACKS: [(u8, u32); 2] = [(2, 1280), (4, 576)];
 
 #[derive(Clone, Debug)]
 pub struct PathMtu {
-    raise_at: Instant,
+    /// In seconds.
+    raise_at: u32,
     /// The payload that the handshake allows.
     negotiated: u16,
     /// The payload before a fallback that is not yet confirmed, or zero.
@@ -28,11 +29,15 @@ pub struct PathMtu {
     fallbacks: u8,
 }
 
+fn seconds(time: Instant) -> u32 {
+    (time.as_nanos() / 1_000_000_000) as u32
+}
+
 impl PathMtu {
     pub fn new(is_v4: bool, options: u32, mss: u32) -> Self {
         let overhead = (Self::headers(is_v4) + options) as u8;
         Self {
-            raise_at: Instant::NEVER,
+            raise_at: u32::MAX,
             negotiated: mss as u16,
             before_fallback: 0,
             overhead,
@@ -52,7 +57,7 @@ impl PathMtu {
     fn lower(&mut self, now: Instant, mtu: u32, mss: u32) -> Option<u32> {
         let lowered = mtu.max(if self.is_v4 { 576 } else { 1280 }) - u32::from(self.overhead);
         (lowered < mss).then(|| {
-            self.raise_at = now + RAISE_AFTER;
+            self.raise_at = seconds(now + RAISE_AFTER);
             lowered
         })
     }
@@ -68,7 +73,7 @@ impl PathMtu {
     pub fn on_timeout(&mut self, now: Instant, timeouts: u8, len: u32, mss: u32) -> Option<u32> {
         let (_, mtu) = FALLBACKS.into_iter().find(|(after, _)| *after == timeouts)?;
         let lowered = self.lower(now, mtu, len.min(mss))?;
-        self.raise_at = now + (RETRY_AFTER * (1 << self.fallbacks)).min(RAISE_AFTER);
+        self.raise_at = seconds(now + (RETRY_AFTER * (1 << self.fallbacks)).min(RAISE_AFTER));
         self.fallbacks = (self.fallbacks + 1).min(8);
         if self.before_fallback == 0 {
             self.before_fallback = mss as u16;
@@ -84,8 +89,8 @@ impl PathMtu {
             let before = std::mem::take(&mut self.before_fallback);
             return FALLBACKS.iter().all(|(after, _)| *after != timeouts).then_some(before.into());
         }
-        (now >= self.raise_at).then(|| {
-            (self.raise_at, self.reports) = (Instant::NEVER, 0);
+        (self.raise_at != u32::MAX && seconds(now) >= self.raise_at).then(|| {
+            (self.raise_at, self.reports) = (u32::MAX, 0);
             self.negotiated.into()
         })
     }

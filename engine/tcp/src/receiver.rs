@@ -1,5 +1,6 @@
 //! The receiving half: RCV.NXT, the offered window, and which ACK is owed.
 
+use std::num::NonZeroU32;
 use std::ops::Range;
 
 use headstart_units::{Duration, Instant};
@@ -51,10 +52,10 @@ pub struct Receiver {
     origin: SeqNumber,
     /// RCV.NXT, which counts the FIN.
     next: u64,
-    /// The furthest right edge ever offered (RFC 7323 §2.4).
-    edge: u64,
-    /// When a delayed ACK is due.
-    pub ack_at: Instant,
+    /// RCV.WND: from there to the furthest right edge ever offered (RFC 7323 §2.4).
+    window: u32,
+    /// How many nanoseconds after the latest segment a delayed ACK is due.
+    ack_delay_ns: Option<NonZeroU32>,
     disorder: Option<Box<Disorder>>,
     /// Last.ACK.sent.
     last_ack: SeqNumber,
@@ -72,8 +73,8 @@ impl Receiver {
         Self {
             origin: SeqNumber(0),
             next: 0,
-            edge: Self::syn_window(config).into(),
-            ack_at: Instant::NEVER,
+            window: Self::syn_window(config).into(),
+            ack_delay_ns: None,
             disorder: None,
             last_ack: SeqNumber(0),
             unread: 0,
@@ -111,7 +112,37 @@ impl Receiver {
     /// RCV.WND.
     #[inline]
     pub fn window(&self) -> u64 {
-        self.edge.saturating_sub(self.next)
+        self.window.into()
+    }
+
+    #[inline]
+    fn advance(&mut self, next: u64) {
+        (self.window, self.next) = (self.window.saturating_sub((next - self.next) as u32), next);
+    }
+
+    /// When a delayed ACK is due, given when the peer was last heard.
+    #[inline]
+    pub fn ack_deadline(&self, heard: Instant) -> Instant {
+        self.ack_delay_ns.map_or(Instant::NEVER, |ns| heard + Duration::from_nanos(ns.get().into()))
+    }
+
+    /// The peer is heard again after `silence`, which a delayed ACK has already waited.
+    #[inline]
+    pub fn on_heard(&mut self, silence: Duration) {
+        if let Some(ns) = self.ack_delay_ns {
+            self.delay_ack(Duration::from_nanos(ns.get().into()) - silence);
+        }
+    }
+
+    #[inline]
+    fn delay_ack(&mut self, delay: Duration) {
+        self.ack_delay_ns = NonZeroU32::new(delay.min(MAX_ACK_DELAY).as_nanos().max(1) as u32);
+    }
+
+    /// The delayed ACK's time has come.
+    pub fn end_ack_delay(&mut self) {
+        self.ack_delay_ns = None;
+        self.owe(Ack::Soon);
     }
 
     /// The test of RFC 9293 §3.10.7.4. The right edge itself counts as inside, so that a full
@@ -143,7 +174,6 @@ impl Receiver {
     #[inline]
     pub fn accept<'a>(
         &mut self,
-        now: Instant,
         seq: SeqNumber,
         data: &'a [u8],
         fin: bool,
@@ -152,7 +182,7 @@ impl Receiver {
         if seq != self.next_seq() || data.len() as u64 > self.window() || self.disorder.is_some() {
             return self.accept_irregular(seq, data, fin, shared);
         }
-        self.next += data.len() as u64 + u64::from(fin);
+        self.advance(self.next + data.len() as u64 + u64::from(fin));
         self.finished = fin;
         self.unacknowledged_segments = self.unacknowledged_segments.saturating_add(1);
         let most = if shared.config.rules == Rules::Rfc2581 { 2 } else { COALESCED_SEGMENTS };
@@ -161,7 +191,7 @@ impl Receiver {
         } else if self.unacknowledged_segments >= 2 || fin || self.window() < data.len() as u64 {
             self.owe(Ack::Soon);
         } else {
-            self.ack_at = now + shared.config.ack_delay.min(MAX_ACK_DELAY);
+            self.delay_ack(shared.config.ack_delay);
         }
         Accepted { data, fin, no_room: false }
     }
@@ -181,8 +211,9 @@ impl Receiver {
         let ahead = seq - self.next_seq();
         let start = self.next + ahead.max(0) as u64;
         let data = data.get((-ahead).max(0) as usize..).unwrap_or_default();
+        let (mut next, edge) = (self.next, self.next + self.window());
         let disorder = self.disorder.get_or_insert_default();
-        let limit = disorder.fin.unwrap_or(self.edge.max(self.next));
+        let limit = disorder.fin.unwrap_or(edge);
         let fits = data.len().min(limit.saturating_sub(start) as usize);
         let (fin, data) = (fin && fits == data.len() && start <= limit, &data[..fits]);
         let end = start + data.len() as u64;
@@ -190,7 +221,7 @@ impl Receiver {
         let mut accepted = Accepted::default();
         let buffer = &mut disorder.buffer;
         if start == self.next && buffer.first().is_none_or(|first| end <= first) {
-            (accepted.data, self.next) = (data, end);
+            (accepted.data, next) = (data, end);
         } else if !data.is_empty() {
             let own = (2 * Self::capacity(&shared.config) as usize + 4096)
                 .saturating_sub(buffer.memory());
@@ -208,11 +239,11 @@ impl Receiver {
         if fin && buffer.blocks().all(|block| block.end <= end) {
             disorder.fin.get_or_insert(end);
         }
-        self.next = buffer.advance(self.next);
-        if disorder.fin == Some(self.next) {
-            (self.next, self.finished, accepted.fin, disorder.fin) =
-                (self.next + 1, true, true, None);
+        next = buffer.advance(next);
+        if disorder.fin == Some(next) {
+            (next, self.finished, accepted.fin, disorder.fin) = (next + 1, true, true, None);
         }
+        self.advance(next);
         accepted
     }
 
@@ -256,9 +287,9 @@ impl Receiver {
     #[inline]
     pub fn acknowledge(&mut self, config: &Config, mss: u32) -> (SeqNumber, u16) {
         let window = self.offer(config, mss);
-        self.edge = self.next + window;
+        self.window = window as u32;
         self.last_ack = self.next_seq();
-        (self.ack, self.ack_at, self.unacknowledged_segments) = (Ack::Later, Instant::NEVER, 0);
+        (self.ack, self.ack_delay_ns, self.unacknowledged_segments) = (Ack::Later, None, 0);
         (self.last_ack, (window >> self.scale).min(0xffff) as u16)
     }
 

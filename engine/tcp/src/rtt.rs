@@ -7,22 +7,41 @@ const INITIAL_RTO: Duration = Duration::from_secs(1);
 const FALLBACK_RTO: Duration = Duration::from_secs(3);
 const MAX_RTO: Duration = Duration::from_secs(60);
 
+/// A duration in four bytes: up to 68 s, in steps of 16 ns.
+#[derive(Clone, Copy, Debug)]
+struct Short(u32);
+
+impl Short {
+    const STEP_BITS: u32 = 4;
+
+    #[inline]
+    const fn new(span: Duration) -> Self {
+        let steps = span.as_nanos() >> Self::STEP_BITS;
+        Self(if steps > u32::MAX as u64 { u32::MAX } else { steps as u32 })
+    }
+
+    #[inline]
+    fn get(self) -> Duration {
+        Duration::from_nanos(u64::from(self.0) << Self::STEP_BITS)
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct Rtt {
     /// Zero until the first sample.
-    smoothed: Duration,
-    variation: Duration,
+    smoothed: Short,
+    variation: Short,
     min: Duration,
 }
 
 impl Rtt {
     pub const UNKNOWN: Self =
-        Self { smoothed: Duration::ZERO, variation: INITIAL_RTO, min: Duration::MAX };
+        Self { smoothed: Short(0), variation: Short::new(INITIAL_RTO), min: Duration::MAX };
 
     /// SRTT, or the initial timeout while there is no sample.
     #[inline]
     pub fn smoothed(&self) -> Duration {
-        if self.smoothed == Duration::ZERO { INITIAL_RTO } else { self.smoothed }
+        if self.smoothed.0 == 0 { INITIAL_RTO } else { self.smoothed.get() }
     }
 
     #[inline]
@@ -39,24 +58,23 @@ impl Rtt {
     /// round and not by the sample, or it would forget within one window (RFC 7323 Appendix G).
     #[inline]
     pub fn update(&mut self, sample: Duration, per_round: u32) {
-        let sample = sample.max(Duration::from_nanos(1));
-        if self.smoothed == Duration::ZERO {
-            (self.smoothed, self.variation) = (sample, sample / 2);
+        let (sample, smoothed) = (Short::new(sample).0.max(1), self.smoothed.0);
+        if smoothed == 0 {
+            (self.smoothed, self.variation) = (Short(sample), Short(sample / 2));
             return;
         }
-        let error = self.smoothed.abs_diff(sample);
-        self.variation = if error > self.variation {
-            self.variation + (error - self.variation) / 4
+        let (error, variation) = (smoothed.abs_diff(sample), self.variation.0);
+        self.variation.0 = if error > variation {
+            variation + (error - variation) / 4
         } else {
-            let decay = (self.variation - error).as_nanos() >> (2 + per_round.max(1).ilog2());
-            self.variation - Duration::from_nanos(decay)
+            variation - ((variation - error) >> (2 + per_round.max(1).ilog2()).min(31))
         };
-        self.smoothed = (self.smoothed * 7 + sample) / 8;
+        self.smoothed.0 = ((u64::from(smoothed) * 7 + u64::from(sample)) / 8) as u32;
     }
 
     pub fn handshake_timed_out(&mut self) {
-        if self.smoothed == Duration::ZERO {
-            self.variation = FALLBACK_RTO;
+        if self.smoothed.0 == 0 {
+            self.variation = Short::new(FALLBACK_RTO);
         }
     }
 
@@ -64,12 +82,12 @@ impl Rtt {
     /// which must cover a delayed ACK on a path of any length.
     #[inline]
     pub fn rto(&self, min_margin: Duration, backoff: u8) -> Duration {
-        let base = if self.smoothed == Duration::ZERO {
-            self.variation
+        let base = if self.smoothed.0 == 0 {
+            self.variation.get()
         } else {
-            self.smoothed + (self.variation * 4).max(min_margin)
+            self.smoothed.get() + (self.variation.get() * 4).max(min_margin)
         };
-        (base * (1 << backoff.min(32))).min(MAX_RTO)
+        (if backoff == 0 { base } else { base * (1 << backoff.min(32)) }).min(MAX_RTO)
     }
 }
 

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::mem;
 
 use bytes::Bytes;
+use headstart_memory::{prefetch, prefetch_address};
 use headstart_wire::checksum::Sum;
 
 use crate::Chunk;
@@ -26,14 +27,15 @@ impl Entry {
 }
 
 /// The chunk that new data is being sent from is kept in place, and the others on the heap. So
-/// most ACKs and departures read only its first two fields.
+/// most ACKs and departures follow no pointer.
 #[derive(Debug, Default)]
 #[repr(C)]
 pub struct SendQueue {
     /// Empty only if the whole queue is.
     current: Entry,
-    /// Where the oldest chunk ends.
+    /// Where the oldest chunk ends, and where its reference count is.
     release_at: u64,
+    release_count: usize,
     /// The other chunks, of which the first `sent` come before `current`.
     others: VecDeque<Entry>,
     sent: usize,
@@ -48,7 +50,8 @@ impl SendQueue {
     #[inline]
     pub fn push(&mut self, end: u64, chunk: Chunk) {
         if self.current.chunk.is_empty() {
-            (self.current, self.release_at) = (Entry { end, chunk }, end);
+            (self.release_at, self.release_count) = (end, chunk.count_address());
+            self.current = Entry { end, chunk };
         } else {
             self.others.push_back(Entry { end, chunk });
         }
@@ -64,7 +67,8 @@ impl SendQueue {
             } else {
                 self.current = next.unwrap_or_default();
             }
-            self.release_at = if self.sent > 0 { self.others[0].end } else { self.current.end };
+            let oldest = if self.sent > 0 { &self.others[0] } else { &self.current };
+            (self.release_at, self.release_count) = (oldest.end, oldest.chunk.count_address());
         }
     }
 
@@ -74,6 +78,7 @@ impl SendQueue {
         while offset >= self.current.end {
             mem::swap(&mut self.current, &mut self.others[self.sent]);
             self.sent += 1;
+            self.current.chunk.prefetch_count();
         }
         let queue = &*self;
         let (entry, behind) = if offset >= queue.current.start() {
@@ -97,6 +102,32 @@ impl SendQueue {
         }
     }
 
+    /// Prefetches what two segments from `next` need.
+    #[inline(always)]
+    pub fn prefetch_next(&self, next: u64, mss: u32) {
+        let Entry { end, chunk } = &self.current;
+        chunk.prefetch_count();
+        if chunk.has_sums() {
+            chunk.prefetch_sums(
+                next.saturating_sub(self.current.start()) as usize,
+                mss as usize,
+                2,
+            );
+        }
+        if next + 2 * u64::from(mss) >= *end {
+            self.others.get(self.sent).map(prefetch);
+        }
+    }
+
+    /// Prefetches what [`SendQueue::release`] needs.
+    #[inline(always)]
+    pub fn prefetch_release(&self, offset: u64) {
+        if offset >= self.release_at {
+            prefetch_address(self.release_count);
+            self.others.iter().take(2).for_each(prefetch);
+        }
+    }
+
     #[inline]
     pub fn clear(&mut self) {
         (self.current, self.sent) = Default::default();
@@ -108,6 +139,7 @@ impl SendQueue {
 static EMPTY: SendQueue = SendQueue {
     current: Entry { end: 0, chunk: Chunk::EMPTY },
     release_at: 0,
+    release_count: 0,
     others: VecDeque::new(),
     sent: 0,
 };

@@ -4,7 +4,7 @@ use headstart_units::{Duration, Instant};
 use headstart_wire::Timestamps;
 
 /// §5.5: after this the peer's clock may have wrapped its sign bit.
-const RECENT_VALID_SECONDS: u32 = 24 * 24 * 60 * 60;
+const RECENT_VALID: Duration = Duration::from_secs(24 * 24 * 60 * 60);
 /// An echo older than this is not one of ours.
 const OLDEST_ECHO_MS: u32 = 600_000;
 
@@ -14,21 +14,16 @@ pub fn precedes(a: u32, b: u32) -> bool {
     (a.wrapping_sub(b) as i32) < 0
 }
 
-fn seconds(now: Instant) -> u32 {
-    (now.as_nanos() / 1_000_000_000) as u32
-}
-
 /// A millisecond clock with a secret offset, and TS.Recent.
 #[derive(Clone, Copy, Debug)]
 pub struct TimestampClock {
     offset: u32,
     recent: u32,
-    recent_since: u32,
 }
 
 impl TimestampClock {
     pub fn new(offset: u32) -> Self {
-        Self { offset, recent: 0, recent_since: 0 }
+        Self { offset, recent: 0 }
     }
 
     #[inline]
@@ -45,17 +40,17 @@ impl TimestampClock {
         Timestamps { value: self.value(now), echo: self.recent }
     }
 
-    /// Rule R1: whether a segment with this TSval is an old duplicate.
+    /// Rule R1: whether a segment with this TSval is an old duplicate. `silence` is the time since
+    /// the last acceptable segment, which stands for the age of TS.Recent.
     #[inline]
-    pub fn rejects(&self, value: u32, now: Instant) -> bool {
-        precedes(value, self.recent)
-            && seconds(now).wrapping_sub(self.recent_since) <= RECENT_VALID_SECONDS
+    pub fn rejects(&self, value: u32, silence: Duration) -> bool {
+        precedes(value, self.recent) && silence <= RECENT_VALID
     }
 
     /// Rule R3.
     #[inline]
-    pub fn record(&mut self, value: u32, now: Instant) {
-        (self.recent, self.recent_since) = (value, seconds(now));
+    pub fn record(&mut self, value: u32) {
+        self.recent = value;
     }
 
     /// The RTT that an echo shows, rounded up to the clock's tick.

@@ -25,7 +25,7 @@ const BASE: u32 = 30_000;
 fn reconnoitred(setup: Setup) -> Script {
     let mut t = setup.established();
     t.write(10_000).round(RTT).write(20_000).round(RTT).write(29_000).wait(RTT / 2).skip();
-    assert!(!t.connection.report().jumped, "§4.2: a rate-limited sender stays in this phase");
+    assert!(!t.report().jumped, "§4.2: a rate-limited sender stays in this phase");
     t
 }
 
@@ -79,7 +79,7 @@ fn b3_loss_in_reconnaissance_leaves_the_controller_alone() {
         let mut t = setup.established();
         t.write(500_000).wait(RTT).sack(0, &[(1000, 10_000)]).wait(RTT).ack(10_000);
         t.round(RTT).round(RTT);
-        (t.cwnd(), t.ssthresh(), t.connection.report().jumped)
+        (t.cwnd(), t.ssthresh(), t.report().jumped)
     });
     assert_eq!(windows[0], windows[1]);
 }
@@ -152,10 +152,10 @@ fn max_jump_caps_the_jump_and_never_lowers_cwnd() {
 fn there_is_no_jump_once_the_entry_is_gone_or_after_a_lost_syn_ack() {
     let mut t = reconnoitred(setup());
     t.cache.entry = None;
-    assert!(!t.write(200_000).connection.report().jumped);
+    assert!(!t.write(200_000).report().jumped);
     let mut t = setup().accepting();
     t.wait(1000 + RTT).ack(0).skip().write(500_000).round(RTT).round(RTT);
-    assert!(!t.connection.report().jumped);
+    assert!(!t.report().jumped);
 }
 
 /// §4.7.

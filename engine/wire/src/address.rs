@@ -29,8 +29,9 @@ impl fmt::Display for Mac {
 }
 
 /// An IP address of either family as two words, IPv4 in its mapped form. It compares and sums
-/// without the branches of `IpAddr`.
+/// without the branches of `IpAddr`, and leaves no padding in a [`Flow`].
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[repr(Rust, packed(4))]
 pub struct Address {
     high: u64,
     low: u64,
@@ -139,9 +140,12 @@ pub struct Flow {
 impl PartialEq for Flow {
     #[inline]
     fn eq(&self, other: &Self) -> bool {
-        let differs = |a: Address, b: Address| (a.high ^ b.high) | (a.low ^ b.low);
-        let ports = (self.local_port ^ other.local_port) | (self.peer_port ^ other.peer_port);
-        differs(self.local, other.local) | differs(self.peer, other.peer) | u64::from(ports) == 0
+        // The test in the middle keeps the compiler from vector loads of fields that were just
+        // written one by one, which would stall the CPU.
+        let low = (self.peer.low ^ other.peer.low) | u64::from(self.local_port ^ other.local_port);
+        let rest = (self.local.low ^ other.local.low) | u64::from(self.peer_port ^ other.peer_port);
+        low | (self.peer.high ^ other.peer.high) == 0
+            && rest | (self.local.high ^ other.local.high) == 0
     }
 }
 

@@ -20,7 +20,7 @@ pub use icmp::{Icmp, Quote};
 pub use ip::{Ecn, Ip, Protocol};
 pub use segment::{Layout, Part, Segment, Template};
 pub use seq::SeqNumber;
-pub use steering::{Steering, steer};
+pub use steering::{Steering, steer, tcp_flow};
 pub use tcp::{Flags, SackBlocks, Tcp, Timestamps};
 
 /// Why bytes could not be parsed.

@@ -19,6 +19,21 @@ pub fn steer(frame: &[u8]) -> Steering {
     classify(frame).unwrap_or(Steering::Any)
 }
 
+/// The flow of a received TCP segment, before any check of it.
+#[inline(always)]
+pub fn tcp_flow(frame: &[u8]) -> Option<Flow> {
+    let (_, kind, packet) = Ethernet::parse(frame).ok()?;
+    let (ip, payload) = Ip::parse(kind, packet, Checksums::Verified).ok()?;
+    flow(&ip, payload).ok().filter(|_| ip.protocol == Protocol::TCP)
+}
+
+#[inline(always)]
+fn flow(ip: &Ip, tcp: &[u8]) -> Result<Flow, Error> {
+    let (ports, _) = split::<4>(tcp)?;
+    let (peer_port, local_port) = (be16(ports, 0), be16(ports, 2));
+    Ok(Flow { local: ip.destination, peer: ip.source, local_port, peer_port })
+}
+
 #[inline]
 fn classify(frame: &[u8]) -> Result<Steering, Error> {
     let (_, kind, packet) = Ethernet::parse(frame)?;
@@ -29,14 +44,7 @@ fn classify(frame: &[u8]) -> Result<Steering, Error> {
     }
     let (ip, payload) = Ip::parse(kind, packet, Checksums::Verified)?;
     if ip.protocol == Protocol::TCP {
-        let (ports, _) = split::<4>(payload)?;
-        let (peer_port, local_port) = (be16(ports, 0), be16(ports, 2));
-        return Ok(Steering::Flow(Flow {
-            local: ip.destination,
-            peer: ip.source,
-            local_port,
-            peer_port,
-        }));
+        return flow(&ip, payload).map(Steering::Flow);
     }
     Ok(match Icmp::parse(&ip, payload)? {
         Icmp::TooBig { quote, .. } | Icmp::Unreachable(quote) => Steering::Flow(quote.flow),

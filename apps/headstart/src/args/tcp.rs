@@ -59,6 +59,9 @@ struct Tuning {
     /// GCBE's minACK: a cycle needs more ACKs than this [default: 3]
     #[arg(long, value_name = "N", hide_short_help = true, value_parser = value_parser!(u32).range(1..))]
     gcbe_min_acks: Option<u32>,
+    /// Let CUBIC and Reno send their window at once, instead of over the round trip
+    #[arg(long, hide_short_help = true)]
+    no_pacing: bool,
     /// Do not offer selective acknowledgements
     #[arg(long, hide_short_help = true)]
     no_sack: bool,
@@ -203,7 +206,7 @@ impl TcpArgs {
         set(&mut tcp.reassembly_memory, limits.reassembly_memory.map(|bytes| bytes as usize));
         (tcp.max_rate, tcp.keep_alive) = (self.max_rate, tuning.tcp_keep_alive);
         (tcp.sack, tcp.timestamps) = (!tuning.no_sack, !tuning.no_timestamps);
-        tcp.window_scale = !tuning.no_window_scale;
+        (tcp.window_scale, tcp.pacing) = (!tuning.no_window_scale, !tuning.no_pacing);
         (tcp.ecn, tcp.request_ecn) = (!tuning.no_ecn, tuning.request_ecn);
         Ok(())
     }

@@ -152,6 +152,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         server.suggest(&name);
     }
     let store = Store::new(folder, config, server.chunks(), server.cores())?;
+    let acceptor = acceptor.map(|acceptor| acceptor.with_memory(server.chunks()));
     if let Some(acceptor) = &acceptor {
         operate_tls(&mut server, acceptor);
     }

@@ -38,9 +38,15 @@ impl Entry {
     }
 }
 
+pub(super) struct CachedChunk {
+    pub chunk: Chunk,
+    /// Where the chunk that followed this one was last found.
+    pub next: u32,
+}
+
 pub(super) struct Cache {
     pub files: Clock<Key, Entry>,
-    pub chunks: Clock<ChunkId, Chunk>,
+    pub chunks: Clock<ChunkId, CachedChunk>,
     /// Clients choose these keys. Apart, they cannot evict files; under SipHash, nor collide.
     pub refusals: Clock<Key, (Status, Instant), RandomState>,
 }
@@ -61,7 +67,7 @@ impl Cache {
 
     pub fn add_chunk(&mut self, id: ChunkId, chunk: Chunk) {
         let weight = chunk.len() + CHUNK_OVERHEAD;
-        self.chunks.insert(id, chunk, weight);
+        self.chunks.insert(id, CachedChunk { chunk, next: u32::MAX }, weight);
     }
 
     pub fn add_refusal(&mut self, key: Key, status: Status, checked: Instant) {

@@ -3,6 +3,7 @@
 use std::hash::{BuildHasher, Hash};
 use std::ops::{Index, IndexMut};
 
+use headstart_memory::prefetch;
 use indexmap::{Equivalent, IndexMap};
 
 /// The most entries that one eviction passes over, which bounds its time on a poll core.
@@ -20,6 +21,13 @@ struct Entry<V> {
     value: V,
     weight: usize,
     used: Use,
+}
+
+impl<V> Entry<V> {
+    #[inline]
+    fn touch(&mut self) {
+        self.used = if self.used == Use::Awaited { Use::Old } else { Use::Recent };
+    }
 }
 
 pub(super) struct Clock<K, V, S = hashbrown::DefaultHashBuilder> {
@@ -52,8 +60,36 @@ impl<K: Hash + Eq, V, S: BuildHasher + Default> Clock<K, V, S> {
     #[inline]
     pub fn touch(&mut self, key: &(impl Hash + Equivalent<K> + ?Sized)) -> Option<usize> {
         let (at, _, entry) = self.entries.get_full_mut(key)?;
-        entry.used = if entry.used == Use::Awaited { Use::Old } else { Use::Recent };
+        entry.touch();
         Some(at)
+    }
+
+    /// As [`Clock::touch`], without hashing if the entry is at `guess`.
+    #[inline]
+    pub fn touch_at(&mut self, guess: usize, key: &K) -> Option<usize> {
+        match self.entries.get_index_mut(guess) {
+            Some((there, entry)) if there == key => entry.touch(),
+            _ => return self.touch(key),
+        }
+        Some(guess)
+    }
+
+    #[inline]
+    pub fn get(&self, at: usize) -> Option<&V> {
+        self.entries.get_index(at).map(|(_, entry)| &entry.value)
+    }
+
+    #[inline]
+    pub fn get_mut(&mut self, at: usize) -> Option<&mut V> {
+        self.entries.get_index_mut(at).map(|(_, entry)| &mut entry.value)
+    }
+
+    #[inline]
+    pub fn prefetch(&self, at: usize) {
+        if let Some((key, entry)) = self.entries.get_index(at) {
+            prefetch(key);
+            prefetch(entry);
+        }
     }
 
     pub fn insert(&mut self, key: K, value: V, weight: usize) {

@@ -33,6 +33,18 @@ pub(crate) enum Missing {
     Lost,
 }
 
+/// Where a download's last chunk was in the cache, and where its next one likely is. A right guess
+/// can be prefetched, and needs no hashing.
+#[derive(Clone, Copy)]
+pub(crate) struct Cursor {
+    last: u32,
+    next: u32,
+}
+
+impl Cursor {
+    pub const UNKNOWN: Self = Self { last: u32::MAX, next: u32::MAX };
+}
+
 pub(crate) struct Index {
     cache: Cache,
     link: Link,
@@ -116,12 +128,31 @@ impl Index {
     pub fn chunk(
         &mut self,
         file: &Arc<File>,
-        number: u64,
+        (number, cursor): (u64, &mut Cursor),
         asker: &mut Asker,
     ) -> Result<&Chunk, Missing> {
-        match self.cache.chunks.touch(&(file.content, number)) {
-            Some(at) => Ok(&self.cache.chunks[at]),
-            None => Err(self.read(file, number, asker)),
+        let Some(at) = self.cache.chunks.touch_at(cursor.next as usize, &(file.content, number))
+        else {
+            return Err(self.read(file, number, asker));
+        };
+        let chunks = &mut self.cache.chunks;
+        if at != cursor.next as usize
+            && let Some(previous) = chunks.get_mut(cursor.last as usize)
+        {
+            previous.next = at as u32;
+        }
+        *cursor = Cursor { last: at as u32, next: chunks[at].next };
+        Ok(&chunks[at].chunk)
+    }
+
+    /// Prefetches what [`Index::chunk`] reads, and then what a clone of its result does.
+    #[inline]
+    pub fn prefetch(&self, file: &File, cursor: Cursor, loaded: bool) {
+        if loaded {
+            self.cache.chunks.get(cursor.next as usize).inspect(|it| it.chunk.prefetch_count());
+        } else {
+            headstart_memory::prefetch(&file.content);
+            self.cache.chunks.prefetch(cursor.next as usize);
         }
     }
 
@@ -220,6 +251,10 @@ impl Index {
             }
             self.cache.evict();
         }
+    }
+
+    pub fn is_half_full(&self) -> bool {
+        self.shared.budget.used() > self.shared.config.memory / 2
     }
 
     /// Whether connections on any core wait for memory that only other connections can free.

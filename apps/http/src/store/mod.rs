@@ -25,7 +25,7 @@ use self::budget::Budget;
 use self::disk::Disk;
 pub(crate) use self::file::{CHUNK, File, write_key};
 pub use self::folder::Folder;
-pub(crate) use self::index::{Index, Missing};
+pub(crate) use self::index::{Cursor, Index, Missing};
 pub(crate) use self::link::{Asker, Standing};
 use self::link::{MAX_IN_FLIGHT, Mailbox, Order};
 use crate::{Config, Error, FileService};

@@ -35,8 +35,7 @@ impl Redis {
     /// Checks the URL without dialling. `authorities` is PEM, trusted in place of the system's.
     pub fn new(url: &str, authorities: Option<&str>) -> Result<Self, Error> {
         // This fails only if the process has a provider already.
-        #[allow(deprecated, reason = "ring has no post-quantum key exchange")]
-        let _ = rustls::crypto::ring::default_provider().install_default();
+        let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
         // The URL may hold a password, so no message repeats it.
         let info = url.into_connection_info().map_err(|error| {
             Error::usage(format_args!(

@@ -4,8 +4,8 @@ use std::fs;
 
 use rustls::HandshakeKind;
 use rustls::client::{Resumption, Tls12Resumption};
-use rustls::crypto::ring::ALL_CIPHER_SUITES;
-use rustls::crypto::ring::cipher_suite::{
+use rustls::crypto::aws_lc_rs::ALL_CIPHER_SUITES;
+use rustls::crypto::aws_lc_rs::cipher_suite::{
     TLS_ECDHE_ECDSA_WITH_AES_128_GCM_SHA256 as TLS12, TLS13_AES_128_GCM_SHA256 as TLS13,
 };
 

@@ -2,8 +2,8 @@
 
 use headstart_stack::{ConnectionId, Duration, End, Instant};
 use rustls::AlertDescription;
-use rustls::crypto::ring::ALL_CIPHER_SUITES;
-use rustls::crypto::ring::cipher_suite::{
+use rustls::crypto::aws_lc_rs::ALL_CIPHER_SUITES;
+use rustls::crypto::aws_lc_rs::cipher_suite::{
     TLS_ECDHE_ECDSA_WITH_AES_128_GCM_SHA256 as TLS12, TLS13_AES_128_GCM_SHA256 as TLS13,
 };
 

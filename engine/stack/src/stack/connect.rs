@@ -39,7 +39,7 @@ impl<T> Host<T> for View<'_, T> {
         let plan = core.choose_source(now, hop, peer)?;
         let next_hop = core.interface.neighbours.resolve(hop, now, false);
         let tcp = |shared: &mut _| Connection::connect(&plan.opening, now, shared);
-        core.insert(&plan, next_hop, Some(session), tcp).ok_or(ConnectError::Full)
+        Ok(core.insert(&plan, next_hop, Some(session), tcp))
     }
 
     #[inline]

@@ -5,6 +5,7 @@ use headstart_units::{Duration, Instant};
 use headstart_wire::{Flags, Flow, Mac, Segment, Tcp};
 
 use super::{Core, Plan};
+use crate::index::Hash;
 use crate::{Counter, DropReason, Transmitter};
 
 const RESTART_AFTER: Duration = Duration::from_secs(1);
@@ -22,7 +23,7 @@ impl<T> Core<T> {
     pub(super) fn handle_stranger(
         &mut self,
         arrival: &Arrival<'_>,
-        hash: u32,
+        hash: Hash,
         device: &mut impl Transmitter,
     ) -> Result<Option<u32>, DropReason> {
         let Arrival { now, from, flow, segment } = *arrival;
@@ -83,7 +84,7 @@ impl<T> Core<T> {
             let id = self.insert(&plan, Some(to), None, |shared| {
                 Connection::resume(&syn, &segment.tcp, &plan.opening, now, shared)
             });
-            return Ok(id.map(|id| id.index));
+            return Ok(Some(id.index));
         }
         // RFC 9293 §3.10.7.2: a listener resets only what carries an ACK.
         // Data may have overtaken the segment that returns a cookie, and will be sent again.
@@ -106,7 +107,7 @@ impl<T> Core<T> {
         plan.opening.iss =
             self.cookies.make(arrival.now, arrival.flow, &syn).ok_or(DropReason::TableFull)?;
         let answer =
-            Connection::cookie_answer(&syn, &plan.opening, arrival.now, &mut self.commons.tcp);
+            Connection::cookie_answer(&syn, &plan.opening, arrival.now, &mut self.context.tcp);
         self.interface.counters.add(Counter::CookiesSent, 1);
         self.interface.send_bare(to, arrival.flow, answer, device)
     }

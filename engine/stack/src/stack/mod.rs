@@ -2,6 +2,7 @@
 
 mod connect;
 mod listen;
+mod prefetch;
 mod receive;
 mod transmit;
 
@@ -9,16 +10,17 @@ use std::collections::VecDeque;
 
 use bytes::BytesMut;
 use headstart_cache::Shard;
-use headstart_tcp::{Connection, End, Opening, Shared, StartupMode};
+use headstart_tcp::{Connection, End, Flights, Opening, Shared, StartupMode};
 use headstart_units::Instant;
 use headstart_wire::{Flow, Mac, SeqNumber};
 
 use crate::cookie::Cookies;
+use crate::index::Hash;
 use crate::interface::Interface;
-use crate::keys::{Keys, Purpose, subscriber};
+use crate::keys::{FlowHasher, Keys, Purpose, subscriber};
 use crate::peers::Peers;
 use crate::rate_limit::RateLimit;
-use crate::record::{Commons, Origin, PathState, Record};
+use crate::record::{CoreContext, Origin, PathState, Record};
 use crate::table::{Slot, Table};
 use crate::time_wait::TimeWaits;
 use crate::wheel::Wheel;
@@ -34,16 +36,18 @@ pub struct Stack<S: Service> {
 struct Core<T> {
     config: Config,
     keys: Keys,
+    hasher: FlowHasher,
     interface: Interface,
-    commons: Commons,
+    context: CoreContext,
     table: Table<T>,
-    /// The connection of the latest segment, which the next one often shares.
+    /// The connection that the next segment likely belongs to: the latest one's, or a guess.
     latest: u32,
+    sessions: prefetch::Sessions,
     wheel: Wheel,
-    /// Connections that may have something to send: those just stirred by an event, and those
-    /// that have used a turn and want another. Each is in at most one.
-    stirred: VecDeque<u32>,
-    busy: VecDeque<u32>,
+    /// Connections that may have something to send: those that an event has just woken, and those
+    /// that have used a turn and want another, as in Linux's fq. Each is in at most one.
+    new_flows: VecDeque<u32>,
+    old_flows: VecDeque<u32>,
     /// Timers that fired in this turn, and connections that the service asked to have woken.
     due: Vec<u32>,
     wakes: Vec<ConnectionId>,
@@ -63,25 +67,28 @@ struct Core<T> {
 impl<S: Service> Stack<S> {
     /// A stack without connections.
     pub fn new(config: Config, cache: Shard, service: S) -> Self {
-        let keys = Keys::new(config.secret);
+        let (keys, connections) = (Keys::new(config.secret), config.limits.connections as usize);
         let mut core = Core {
             keys,
+            hasher: FlowHasher::new(keys),
             interface: Interface::new(&config),
-            commons: Commons {
+            context: CoreContext {
                 tcp: Shared::new(config.tcp.clone()),
+                flights: Flights::new(connections),
                 cache,
                 scratch: BytesMut::new(),
             },
-            table: Table::new(),
+            table: Table::new(connections),
             latest: 0,
-            wheel: Wheel::new(),
-            stirred: VecDeque::new(),
-            busy: VecDeque::new(),
+            sessions: Default::default(),
+            wheel: Wheel::new(connections),
+            new_flows: VecDeque::new(),
+            old_flows: VecDeque::new(),
             due: Vec::new(),
             wakes: Vec::new(),
             awaiting_neighbour: Vec::new(),
             neighbours_version: 0,
-            time_waits: TimeWaits::default(),
+            time_waits: TimeWaits::new(config.limits.time_wait),
             cookies: Cookies::new(keys),
             peers: Peers::new(keys, config.limits.connections_per_peer),
             resets: RateLimit::new(config.limits.replies_per_second),
@@ -123,13 +130,13 @@ impl<S: Service> Stack<S> {
 
     /// The memory that out-of-order data takes.
     pub fn reassembly_bytes(&self) -> usize {
-        self.core.commons.tcp.reassembly_bytes()
+        self.core.context.tcp.reassembly_bytes()
     }
 
     /// The counts so far.
     pub fn counters(&self) -> Counters {
         let (mut counters, tally) =
-            (self.core.interface.counters.clone(), &self.core.commons.tcp.tally);
+            (self.core.interface.counters.clone(), &self.core.context.tcp.tally);
         counters.add(Counter::PayloadRetransmitted, tally.retransmitted_bytes);
         counters.add(Counter::Jumps, tally.jumps);
         counters.add(Counter::Overruns, tally.overruns);
@@ -154,11 +161,11 @@ impl<S: Service> Stack<S> {
             let Some(Slot { record, session }) = self.core.table.get_mut(index) else { continue };
             match session {
                 Some(session) if record.tcp.end().is_none() => {
-                    self.service.on_drain(session, &mut record.stream(now, &mut self.core.commons))
+                    self.service.on_drain(session, &mut record.stream(now, &mut self.core.context))
                 }
                 _ => record.tcp.abort(End::Aborted),
             }
-            stir(record, &mut self.core.stirred);
+            enqueue(record, index, &mut self.core.new_flows);
         }
     }
 
@@ -168,7 +175,7 @@ impl<S: Service> Stack<S> {
         for index in self.core.table.indices() {
             if let Some(Slot { record, .. }) = self.core.table.get_mut(index) {
                 record.tcp.abort(End::Aborted);
-                stir(record, &mut self.core.stirred);
+                enqueue(record, index, &mut self.core.new_flows);
             }
         }
     }
@@ -176,24 +183,24 @@ impl<S: Service> Stack<S> {
 
 /// Has the next poll look at a connection.
 #[inline]
-fn stir(record: &mut Record, queue: &mut VecDeque<u32>) {
+fn enqueue(record: &mut Record, index: u32, queue: &mut VecDeque<u32>) {
     if !std::mem::replace(&mut record.queued, true) {
-        queue.push_back(record.id.index);
+        queue.push_back(index);
     }
 }
 
 /// What is settled about a connection before its TCP exists.
 struct Plan {
     flow: Flow,
-    hash: u32,
+    hash: Hash,
     opening: Opening,
     held_out: bool,
 }
 
 impl<T> Core<T> {
     #[inline]
-    fn hash(&self, flow: &Flow) -> u32 {
-        self.keys.flow(Purpose::Table, flow, 0) as u32
+    fn hash(&self, flow: &Flow) -> Hash {
+        self.hasher.hash(flow)
     }
 
     fn has_place(&mut self) -> bool {
@@ -203,7 +210,7 @@ impl<T> Core<T> {
     /// The sequence number follows RFC 6528. The timestamp offset is the same for each
     /// incarnation of a flow, which lets a peer in TIME-WAIT tell a new one (RFC 6191).
     #[inline]
-    fn plan(&self, now: Instant, flow: Flow, hash: u32) -> Plan {
+    fn plan(&self, now: Instant, flow: Flow, hash: Hash) -> Plan {
         let secret = self.keys.flow(Purpose::Sequence, &flow, 0);
         let rules = self
             .config
@@ -230,7 +237,7 @@ impl<T> Core<T> {
         Plan { flow, hash, opening, held_out }
     }
 
-    /// Adds a connection in the place that [`Core::has_place`] made sure of, and stirs it.
+    /// Adds a connection in the place that [`Core::has_place`] made sure of, and queues it.
     #[inline(always)]
     fn insert(
         &mut self,
@@ -238,13 +245,13 @@ impl<T> Core<T> {
         next_hop: Option<Mac>,
         session: Option<T>,
         tcp: impl FnOnce(&mut Shared) -> Connection,
-    ) -> Option<ConnectionId> {
+    ) -> ConnectionId {
         let origin = if session.is_some() { Origin::Connecting } else { Origin::HalfOpen };
         let id = self.table.insert(plan.hash, |id| Slot {
             record: Record {
                 flow: plan.flow,
                 id,
-                hash: plan.hash,
+                wakes_at: Instant::NEVER,
                 next_hop,
                 neighbours_version: self.interface.neighbours.version,
                 queued: true,
@@ -252,12 +259,12 @@ impl<T> Core<T> {
                 origin,
                 service_timer: Instant::NEVER,
                 path: PathState::new(plan.opening.startup, plan.held_out),
-                tcp: tcp(&mut self.commons.tcp),
+                tcp: tcp(&mut self.context.tcp),
             },
             session,
-        })?;
+        });
         self.half_open += u32::from(origin == Origin::HalfOpen);
-        self.stirred.push_back(id.index);
-        Some(id)
+        self.new_flows.push_back(id.index);
+        id
     }
 }

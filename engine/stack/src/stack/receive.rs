@@ -3,15 +3,21 @@
 use headstart_tcp::{AckDue, End, Received, Refusal};
 use headstart_units::Instant;
 use headstart_wire::{
-    Arp, Checksums, Error, EtherType, Ethernet, Flags, Icmp, Ip, Protocol, Quote, Segment,
+    Arp, Checksums, Error, EtherType, Ethernet, Flags, Icmp, Ip, Protocol, Quote, Segment, tcp_flow,
 };
 
 use super::listen::Arrival;
+use super::prefetch::PREFETCH_FROM;
 use super::transmit::emit;
-use super::{Stack, stir};
+use super::{Stack, enqueue};
+use crate::index::Hash;
 use crate::record::{Origin, Record};
 use crate::table::Slot;
 use crate::{Counter, DropReason, Service, Transmitter};
+
+/// The most frames whose connections are looked up together.
+const BURST: usize = 64;
+const NO_GUESS: u32 = u32::MAX;
 
 impl From<Error> for DropReason {
     fn from(error: Error) -> Self {
@@ -25,15 +31,56 @@ impl From<Error> for DropReason {
 }
 
 impl<S: Service> Stack<S> {
-    /// Takes a burst of frames, as [`Stack::receive`] takes each.
+    /// Takes a burst of frames, as [`Stack::receive`] takes each. With many connections this is
+    /// several times faster, since their cache misses overlap, and data may leave here already.
     #[inline]
     pub fn receive_burst<'a>(
         &mut self,
         now: Instant,
-        frames: impl Iterator<Item = (&'a [u8], Checksums)> + Clone,
+        mut frames: impl Iterator<Item = (&'a [u8], Checksums)> + Clone,
         device: &mut impl Transmitter,
     ) {
-        frames.for_each(|(frame, checksums)| self.receive(now, frame, checksums, device));
+        let (mut guesses, mut count, mut at) = ([NO_GUESS; BURST], 0, 0);
+        loop {
+            if at == count && self.core.table.len() >= PREFETCH_FROM {
+                (count, at) = (self.guess_connections(frames.clone(), &mut guesses), 0);
+            }
+            let Some((frame, checksums)) = frames.next() else { return };
+            let line = guesses.get(at..count).unwrap_or_default();
+            if let Some(&guess) = line.first() {
+                self.prefetch_line(now, at == 0, |_, place| line.get(place).copied());
+                (self.core.latest, at) = (guess, at + 1);
+            }
+            self.receive(now, frame, checksums, device);
+            // The connection's next segment may change what there is to send.
+            if line.first().is_some_and(|guess| line.get(1) != Some(guess)) {
+                self.transmit_at_once(line[0], now, device);
+            }
+        }
+    }
+
+    /// Fills `guesses` with the likely connection of each of the first frames. Returns how many.
+    #[inline]
+    fn guess_connections<'a>(
+        &self,
+        frames: impl Iterator<Item = (&'a [u8], Checksums)>,
+        guesses: &mut [u32; BURST],
+    ) -> usize {
+        let (core, mut hashes, mut count) = (&self.core, [Hash::new(0); BURST], 0);
+        for (hash, (frame, _)) in hashes.iter_mut().zip(frames) {
+            if let Some(flow) = tcp_flow(frame) {
+                *hash = core.hash(&flow);
+                core.table.prefetch(*hash);
+            }
+            count += 1;
+        }
+        for (guess, &hash) in guesses.iter_mut().zip(&hashes[..count]) {
+            *guess = core.table.guess(hash).unwrap_or_else(|| {
+                core.time_waits.prefetch(hash);
+                NO_GUESS
+            });
+        }
+        count
     }
 
     /// Takes one frame. Only replies that cannot wait leave here; call [`Stack::poll`] after
@@ -79,10 +126,8 @@ impl<S: Service> Stack<S> {
         let flow = segment.read(&ip, payload, checksums)?;
         let arrival = Arrival { now, from: ethernet.source, flow: &flow, segment: &segment };
         let core = &mut self.core;
-        let same = core
-            .table
-            .get(core.latest)
-            .is_some_and(|slot| slot.record.flow == flow && slot.record.tcp.end().is_none());
+        let same = matches!(core.table.get(core.latest),
+            Some(Slot { record, .. }) if record.flow == flow && record.tcp.end().is_none());
         if !same {
             let Some(index) = self.find(&arrival, device)? else { return Ok(()) };
             self.core.latest = index;
@@ -90,7 +135,7 @@ impl<S: Service> Stack<S> {
         self.handle_segment(self.core.latest, &arrival, device)
     }
 
-    #[inline]
+    #[inline(never)]
     fn find(
         &mut self,
         arrival: &Arrival<'_>,
@@ -111,7 +156,7 @@ impl<S: Service> Stack<S> {
         core.handle_stranger(arrival, hash, device)
     }
 
-    #[inline]
+    #[inline(always)]
     fn handle_segment(
         &mut self,
         index: u32,
@@ -121,47 +166,48 @@ impl<S: Service> Stack<S> {
         let (now, core) = (arrival.now, &mut self.core);
         let Slot { record, session } = core.table.get_mut(index).ok_or(DropReason::NoConnection)?;
         let Received { established, data, eof, refused } =
-            record.with_tcp(now, &mut core.commons, |tcp, cx| {
-                tcp.handle_segment(arrival.segment, cx)
+            record.with_tcp(now, &mut core.context, |tcp, flights, cx| {
+                tcp.handle_segment(arrival.segment, flights, cx)
             });
-        stir(record, &mut core.stirred);
+        enqueue(record, index, &mut core.new_flows);
         if established {
             if let Some(session) = session {
                 record.origin = Origin::Connected;
                 core.interface.counters.add(Counter::Connected, 1);
-                self.service.on_connect(session, &mut record.stream(now, &mut core.commons));
+                self.service.on_connect(session, &mut record.stream(now, &mut core.context));
             } else {
                 core.half_open -= 1;
                 // Counted only now, so that forged SYNs cannot use up a victim's allowance.
-                if !core.peers.admit(record.flow.peer) {
+                let Some(counted) = core.peers.admit(record.flow.peer) else {
                     record.origin = Origin::Refused;
                     record.tcp.abort(End::Aborted);
                     return Err(DropReason::PeerLimit);
-                }
-                record.origin = Origin::Accepted;
+                };
+                record.origin = Origin::Accepted(counted);
                 core.interface.counters.add(Counter::Accepted, 1);
-                *session = Some(self.service.accept(&mut record.stream(now, &mut core.commons)));
+                *session = Some(self.service.accept(&mut record.stream(now, &mut core.context)));
             }
         }
         if let Some(session) = session {
             let live = |record: &Record| record.tcp.end() != Some(End::Aborted);
             if !data.is_empty() && live(record) {
-                self.service.on_data(session, &mut record.stream(now, &mut core.commons), data);
+                self.service.on_data(session, &mut record.stream(now, &mut core.context), data);
             }
             while let Some(piece) =
-                record.tcp.pop_reassembled(&mut core.commons.tcp).filter(|_| live(record))
+                record.tcp.pop_reassembled(&mut core.context.tcp).filter(|_| live(record))
             {
-                self.service.on_data(session, &mut record.stream(now, &mut core.commons), &piece);
+                self.service.on_data(session, &mut record.stream(now, &mut core.context), &piece);
             }
             if eof && live(record) {
-                self.service.on_eof(session, &mut record.stream(now, &mut core.commons));
+                self.service.on_eof(session, &mut record.stream(now, &mut core.context));
             }
         }
         if record.tcp.ack_due() == AckDue::Now
             && device.room() > 0
-            && let Some(ack) = record.with_tcp(now, &mut core.commons, |tcp, cx| tcp.poll_ack(cx))
+            && let Some(ack) = record
+                .with_tcp(now, &mut core.context, |tcp, flights, cx| tcp.poll_ack(flights, cx))
         {
-            emit(record, &ack, &mut core.interface, device);
+            emit(record, &ack, &mut core.context.flights, &mut core.interface, device);
         }
         match refused {
             None => Ok(()),
@@ -199,13 +245,13 @@ impl<S: Service> Stack<S> {
     ) -> Result<(), DropReason> {
         let core = &mut self.core;
         let index = core.table.find(&quote.flow, core.hash(&quote.flow));
-        let Slot { record, .. } =
-            index.and_then(|index| core.table.get_mut(index)).ok_or(DropReason::NoConnection)?;
-        let valid = record.with_tcp(now, &mut core.commons, |tcp, cx| match mtu {
-            Some(mtu) => tcp.handle_too_big(quote.seq, mtu, cx),
+        let index = index.ok_or(DropReason::NoConnection)?;
+        let Slot { record, .. } = core.table.get_mut(index).ok_or(DropReason::NoConnection)?;
+        let valid = record.with_tcp(now, &mut core.context, |tcp, flights, cx| match mtu {
+            Some(mtu) => tcp.handle_too_big(quote.seq, mtu, flights, cx),
             None => tcp.handle_unreachable(quote.seq),
         });
-        stir(record, &mut core.stirred);
+        enqueue(record, index, &mut core.new_flows);
         if valid { Ok(()) } else { Err(DropReason::Unacceptable) }
     }
 }

@@ -1,21 +1,27 @@
 //! The rest of a turn: timers, the service's own work, and sending.
 
-use headstart_tcp::{End, Outlet, State, Transmit};
+use headstart_tcp::{End, Flights, State, Transmit, TxBudget};
 use headstart_units::{Duration, Instant};
 use headstart_wire::Flags;
 
 use super::connect::View;
-use super::{Core, Stack, stir};
+use super::prefetch::PREFETCH_FROM;
+use super::{Core, Stack, enqueue};
 use crate::interface::Interface;
 use crate::neighbours::{RETRY, TRIES};
 use crate::record::{Origin, Record};
 use crate::table::Slot;
+use crate::wheel::Wheel;
 use crate::{Burst, Counter, Observer, Service, Transmitter};
 
 /// Frames sent and connections visited in one poll. More would delay the reading of ACKs.
 const WORK_PER_POLL: usize = 256;
 /// Frames that one connection sends before the next has its turn.
 const FRAMES_PER_TURN: usize = 44;
+/// In a longer queue, connections wait until their state has left the CPU's cache.
+const COLD_QUEUE: usize = 192;
+/// Those in a shorter one came with this burst, and may be overtaken by the rest of it.
+const SHORT_QUEUE: usize = 32;
 
 impl<S: Service> Stack<S> {
     /// Runs what is due and sends what the device has room for. Returns when to call again at
@@ -26,10 +32,10 @@ impl<S: Service> Stack<S> {
         device: &mut impl Transmitter,
         observer: &mut impl Observer,
     ) -> Instant {
-        self.core.commons.cache.poll(now);
+        self.core.context.cache.poll(now);
         self.run_timers(now);
         let service_deadline = self.poll_service(now);
-        self.core.stir_if_resolved();
+        self.core.resume_resolved();
 
         let called_back = self.transmit(now, device, observer);
         let core = &mut self.core;
@@ -42,8 +48,8 @@ impl<S: Service> Stack<S> {
         }
         // A call of the service since its poll may have given it more to do.
         if called_back
-            || !core.stirred.is_empty()
-            || !core.busy.is_empty()
+            || !core.new_flows.is_empty()
+            || !core.old_flows.is_empty()
             || core.interface.has_work()
         {
             return now;
@@ -56,15 +62,22 @@ impl<S: Service> Stack<S> {
 
     #[inline]
     fn run_timers(&mut self, now: Instant) {
-        let core = &mut self.core;
-        core.wheel.expire(now, |index| core.due.push(index));
-        for index in core.due.drain(..) {
+        let Core { wheel, due, .. } = &mut self.core;
+        due.clear();
+        wheel.expire(now, |index| due.push(index));
+        for at in 0..self.core.due.len() {
+            if self.core.table.len() >= PREFETCH_FROM {
+                self.prefetch_line(now, at == 0, |core, place| core.due.get(at + place).copied());
+            }
+            let (index, core) = (self.core.due[at], &mut self.core);
             let Some(Slot { record, session }) = core.table.get_mut(index) else { continue };
-            record.with_tcp(now, &mut core.commons, |tcp, cx| tcp.handle_timer(cx));
+            record.wakes_at = Instant::NEVER;
+            record
+                .with_tcp(now, &mut core.context, |tcp, flights, cx| tcp.handle_timer(flights, cx));
             if record.service_timer <= now && record.tcp.end().is_none() {
                 record.service_timer = Instant::NEVER;
                 if let Some(session) = session {
-                    self.service.on_timer(session, &mut record.stream(now, &mut core.commons));
+                    self.service.on_timer(session, &mut record.stream(now, &mut core.context));
                 }
             }
             if record.tcp.is_stalled()
@@ -73,7 +86,7 @@ impl<S: Service> Stack<S> {
             {
                 core.interface.neighbours.resolve(hop, now, true);
             }
-            stir(record, &mut core.stirred);
+            enqueue(record, index, &mut core.new_flows);
         }
     }
 
@@ -86,15 +99,15 @@ impl<S: Service> Stack<S> {
                 && record.id == id
                 && record.tcp.end().is_none()
             {
-                self.service.on_wake(session, &mut record.stream(now, &mut core.commons));
-                stir(record, &mut core.stirred);
+                self.service.on_wake(session, &mut record.stream(now, &mut core.context));
+                enqueue(record, id.index, &mut core.new_flows);
                 deadline = now;
             }
         }
         deadline
     }
 
-    /// Stirred connections go first, so that a short answer or a paced packet does not queue
+    /// New flows go first, so that a short answer or a paced packet does not queue
     /// behind bulk transfers. Those get a turn ahead of them in each poll, and so never starve.
     /// Returns whether the service was called.
     #[inline]
@@ -105,19 +118,28 @@ impl<S: Service> Stack<S> {
         observer: &mut impl Observer,
     ) -> bool {
         let (mut work, mut called_back) = (0, false);
-        while work < WORK_PER_POLL && !(self.core.stirred.is_empty() && self.core.busy.is_empty()) {
-            let Core { stirred, busy, .. } = &mut self.core;
+        while work < WORK_PER_POLL
+            && !(self.core.new_flows.is_empty() && self.core.old_flows.is_empty())
+        {
+            let Core { new_flows, old_flows, .. } = &mut self.core;
             let mut room = device.room().min(FRAMES_PER_TURN);
-            let queue = match (stirred.is_empty(), busy.is_empty()) {
+            let queue = match (new_flows.is_empty(), old_flows.is_empty()) {
                 _ if room == 0 => break,
-                (true, _) => busy,
+                (true, _) => old_flows,
                 (false, false) if work == 0 && (room > 1 || now.as_nanos() & 1 == 0) => {
                     room = room.div_ceil(2);
-                    busy
+                    old_flows
                 }
-                _ => stirred,
+                _ => new_flows,
             };
             let Some(index) = queue.pop_front() else { break };
+            if self.core.new_flows.len() > COLD_QUEUE {
+                self.prefetch_line(now, work == 0, |core, place| {
+                    core.new_flows.get(place).copied()
+                });
+            } else {
+                self.prefetch_sessions();
+            }
             let turn = self.take_turn(index, now, room, device);
             work += turn.frames.max(1);
             called_back |= turn.called_back || turn.ended;
@@ -128,7 +150,35 @@ impl<S: Service> Stack<S> {
         called_back
     }
 
-    #[inline]
+    /// Gives a connection that an ACK has just queued its turn now, while its state is in the
+    /// CPU's nearest cache. One that needs the service waits for that state to arrive too.
+    #[inline(always)]
+    pub(super) fn transmit_at_once(
+        &mut self,
+        index: u32,
+        now: Instant,
+        device: &mut impl Transmitter,
+    ) {
+        let Core { table, new_flows, old_flows, .. } = &mut self.core;
+        let is_steady = |slot: &Slot<_>| {
+            slot.record.tcp.state() == State::Established && !slot.record.tcp.needs_service_soon()
+        };
+        if new_flows.back() == Some(&index)
+            && new_flows.len() < SHORT_QUEUE
+            && old_flows.is_empty()
+            && table.get(index).is_some_and(is_steady)
+            && let room @ 1.. = device.room().min(FRAMES_PER_TURN)
+        {
+            new_flows.pop_back();
+            if self.take_turn(index, now, room, device).ended
+                && let Some(Slot { record, .. }) = self.core.table.get_mut(index)
+            {
+                enqueue(record, index, &mut self.core.new_flows);
+            }
+        }
+    }
+
+    #[inline(never)]
     fn take_turn(
         &mut self,
         index: u32,
@@ -147,41 +197,39 @@ impl<S: Service> Stack<S> {
                 if !std::mem::replace(&mut record.awaiting_neighbour, true) {
                     core.awaiting_neighbour.push(record.id);
                 }
-                core.wheel.schedule(
-                    index,
-                    record
-                        .service_timer
-                        .min(now + RETRY)
-                        .min(record.tcp.deadline(&core.config.tcp, Duration::ZERO)),
-                );
+                let tcp =
+                    record.tcp.deadline(&core.context.flights, &core.config.tcp, Duration::ZERO);
+                wake_by(tcp.min(now + RETRY), record, index, &mut core.wheel);
                 return turn;
             }
         }
-        let horizon = device.horizon();
+        let (horizon, mut held_back) = (device.horizon(), false);
         loop {
             if record.tcp.take_writable()
                 && let Some(session) = session
             {
-                self.service.on_writable(session, &mut record.stream(now, &mut core.commons));
-                turn.called_back = true;
+                self.service.on_writable(session, &mut record.stream(now, &mut core.context));
+                (turn.called_back, held_back) = (true, false);
             }
-            if !record.tcp.may_transmit() {
+            if held_back || !record.tcp.may_transmit() {
                 break;
             }
             if turn.frames >= room {
-                core.busy.push_back(index);
-                record.queued = true;
+                enqueue(record, index, &mut core.old_flows);
                 break;
             }
-            let outlet =
-                Outlet { room: (room - turn.frames) as u32, segments: device.segments(), horizon };
-            let Some(transmit) =
-                record.with_tcp(now, &mut core.commons, |tcp, cx| tcp.poll_transmit(outlet, cx))
-            else {
+            let budget = TxBudget {
+                room: (room - turn.frames) as u32,
+                segments: device.segments(),
+                horizon,
+            };
+            let Some(transmit) = record.with_tcp(now, &mut core.context, |tcp, flights, cx| {
+                tcp.poll_transmit(budget, flights, cx)
+            }) else {
                 break;
             };
-            turn.frames += transmit.segments as usize;
-            emit(record, &transmit, &mut core.interface, device);
+            (turn.frames, held_back) = (turn.frames + transmit.segments as usize, transmit.last);
+            emit(record, &transmit, &mut core.context.flights, &mut core.interface, device);
         }
         // The peer has all that we sent. A reset could make it discard what it has not yet read.
         if core.draining && record.tcp.state() == State::FinWait2 {
@@ -189,10 +237,8 @@ impl<S: Service> Stack<S> {
         }
         turn.ended = record.tcp.end().is_some() && !record.queued;
         if !turn.ended {
-            core.wheel.schedule(
-                index,
-                record.tcp.deadline(&core.config.tcp, horizon).min(record.service_timer),
-            );
+            let tcp = record.tcp.deadline(&core.context.flights, &core.config.tcp, horizon);
+            wake_by(tcp, record, index, &mut core.wheel);
         }
         turn
     }
@@ -202,14 +248,15 @@ impl<S: Service> Stack<S> {
         core.release_flow(index, now);
         core.wheel.cancel(index);
         let Some(Slot { record, session }) = core.table.get_mut(index) else { return };
-        record.with_tcp(now, &mut core.commons, |tcp, cx| tcp.finish(cx));
+        let report =
+            record.with_tcp(now, &mut core.context, |tcp, flights, cx| tcp.finish(flights, cx));
         match record.origin {
             Origin::HalfOpen => core.half_open -= 1,
-            Origin::Accepted => core.peers.release(record.flow.peer),
+            Origin::Accepted(counted) => core.peers.release(record.flow.peer, counted),
             _ => {}
         }
         if let (Some(session), Some(end)) = (session.take(), record.tcp.end()) {
-            let summary = record.summary(now, end);
+            let summary = record.summary(now, end, &report);
             if record.origin != Origin::Connecting {
                 observer.finished(&summary);
             }
@@ -234,7 +281,8 @@ impl<T> Core<T> {
     /// Frees an ended connection's flow, or moves it to TIME-WAIT.
     pub(super) fn release_flow(&mut self, index: u32, now: Instant) {
         let Some(Slot { record, .. }) = self.table.get(index) else { return };
-        let (flow, hash, time_wait) = (record.flow, record.hash, record.tcp.time_wait());
+        let (flow, hash, time_wait) =
+            (record.flow, self.hash(&record.flow), record.tcp.time_wait());
         if self.table.unlink(index, hash)
             && let Some(state) = time_wait
         {
@@ -245,7 +293,7 @@ impl<T> Core<T> {
     }
 
     #[inline]
-    fn stir_if_resolved(&mut self) {
+    fn resume_resolved(&mut self) {
         let version = self.interface.neighbours.version;
         if std::mem::replace(&mut self.neighbours_version, version) == version {
             return;
@@ -255,9 +303,20 @@ impl<T> Core<T> {
                 self.table.get_mut(id.index).filter(|slot| slot.record.id == id)
             {
                 record.awaiting_neighbour = false;
-                stir(record, &mut self.stirred);
+                enqueue(record, id.index, &mut self.new_flows);
             }
         }
+    }
+}
+
+/// Has the wheel fire by `deadline`, and by the service's timer. One that is set earlier stays so:
+/// firing for nothing is cheaper than moving it for every packet.
+#[inline]
+fn wake_by(deadline: Instant, record: &mut Record, index: u32, wheel: &mut Wheel) {
+    let deadline = deadline.min(record.service_timer);
+    if deadline < record.wakes_at {
+        record.wakes_at = deadline;
+        wheel.schedule(index, deadline);
     }
 }
 
@@ -267,7 +326,7 @@ fn find_next_hop(record: &mut Record, now: Instant, interface: &mut Interface) {
     let Some(hop) = interface.next_hop(record.flow.peer) else { return };
     if record.next_hop.is_some() {
         record.next_hop = interface.neighbours.get(hop).or(record.next_hop);
-    } else if now - record.tcp.report().opened < RETRY * TRIES.into() {
+    } else if now - record.tcp.opened() < RETRY * TRIES.into() {
         record.next_hop = interface.neighbours.resolve(hop, now, false);
     } else if record.tcp.end().is_none() {
         record.tcp.drop_silently(End::NoNeighbour);
@@ -276,8 +335,9 @@ fn find_next_hop(record: &mut Record, now: Instant, interface: &mut Interface) {
 
 #[inline]
 pub(super) fn emit(
-    record: &mut Record,
+    record: &Record,
     transmit: &Transmit,
+    flights: &mut Flights,
     interface: &mut Interface,
     device: &mut impl Transmitter,
 ) {
@@ -289,6 +349,6 @@ pub(super) fn emit(
         interface.ethernet(next_hop),
         &record.flow,
         transmit,
-        record.tcp.payload(transmit),
+        record.tcp.payload(transmit, flights),
     ));
 }

@@ -31,7 +31,6 @@ enum Phase {
 struct Stage {
     /// t, which leaves out the time in which the window was not used (§4.2).
     elapsed: Duration,
-    latest_ack: Instant,
     w_est: f64,
     k: f32,
     /// Growth of less than a byte, carried to the next ACK.
@@ -50,17 +49,11 @@ impl Cubic {
         let Phase::Avoiding(stage) = &mut self.phase else {
             self.w_max = self.w_max.max(window.cwnd());
             let k = ((f64::from(self.w_max) - cwnd) / mss / C).cbrt() as f32;
-            let stage = Stage {
-                elapsed: Duration::ZERO,
-                latest_ack: ack.now,
-                w_est: cwnd,
-                k,
-                fraction: 0.0,
-            };
+            let stage = Stage { elapsed: Duration::ZERO, w_est: cwnd, k, fraction: 0.0 };
             self.phase = Phase::Avoiding(stage);
-            return self.avoid(ack, window);
+            return self.avoid(&Ack { gap: Duration::ZERO, ..*ack }, window);
         };
-        let elapsed = stage.elapsed + (ack.now - std::mem::replace(&mut stage.latest_ack, ack.now));
+        let elapsed = stage.elapsed + ack.gap;
         let w_cubic = |t: Duration| {
             let past_k = t.as_secs_f64() - f64::from(stage.k);
             C * mss * past_k * past_k * past_k + f64::from(self.w_max)
@@ -132,12 +125,10 @@ impl Controller for Cubic {
     }
 
     #[inline]
-    fn on_restart(&mut self, now: Instant, idle: Duration, rto: Duration, window: &mut Window) {
+    fn on_restart(&mut self, _now: Instant, idle: Duration, rto: Duration, window: &mut Window) {
         window.restart_if_idle(idle, rto);
         if idle > rto {
             self.rebase(window);
-        } else if let Phase::Avoiding(stage) = &mut self.phase {
-            stage.latest_ack = now;
         }
     }
 

@@ -4,7 +4,7 @@
 //! the path is full, so that rises one round too late. As in the first HyStart, an unbroken train
 //! of ACKs for half the RTT is therefore a second way into Conservative Slow Start.
 
-use headstart_units::{Duration, Instant};
+use headstart_units::Duration;
 
 use super::Ack;
 
@@ -20,9 +20,10 @@ const INFINITY: u32 = u32::MAX;
 
 #[derive(Clone, Copy, Debug)]
 pub struct HyStart {
-    window_end: u64,
-    /// The latest ACK, and how long its train has lasted.
-    latest_ack: Instant,
+    /// The low bits of windowEnd, once a round has begun.
+    window_end: u32,
+    in_round: bool,
+    /// How long the latest ACK's train has lasted.
     train_us: u32,
     last_round_min_us: u32,
     current_round_min_us: u32,
@@ -36,7 +37,7 @@ impl Default for HyStart {
     fn default() -> Self {
         Self {
             window_end: 0,
-            latest_ack: Instant::ZERO,
+            in_round: false,
             train_us: 0,
             last_round_min_us: INFINITY,
             current_round_min_us: INFINITY,
@@ -52,8 +53,8 @@ impl HyStart {
     #[inline]
     pub fn on_ack(&mut self, ack: &Ack<'_>) -> Option<u32> {
         let conservative = self.baseline_us != INFINITY;
-        if ack.una > self.window_end {
-            self.window_end = ack.next;
+        if !self.in_round || (ack.una as u32).wrapping_sub(self.window_end).cast_signed() > 0 {
+            (self.window_end, self.in_round) = (ack.next as u32, true);
             self.last_round_min_us = std::mem::replace(&mut self.current_round_min_us, INFINITY);
             self.samples = 0;
             self.css_rounds += u8::from(conservative);
@@ -86,7 +87,7 @@ impl HyStart {
     #[inline]
     fn train_fills_path(&mut self, ack: &Ack<'_>) -> bool {
         let (Some(rtt), Some(sample)) = (ack.rtt.min(), ack.sample) else { return false };
-        let gap = ack.now - std::mem::replace(&mut self.latest_ack, ack.now);
+        let gap = ack.gap;
         let unbroken = gap <= rtt / TRAIN_GAP_DIVISOR;
         self.train_us =
             if unbroken { self.train_us.saturating_add(gap.as_micros() as u32) } else { 0 };

@@ -8,10 +8,11 @@ mod window;
 
 use headstart_units::{Bandwidth, Duration, Instant};
 
+pub use self::bbr::Bbr;
 pub use self::window::Window;
-use self::{bbr::Bbr, cubic::Cubic, reno::Reno};
+use self::{cubic::Cubic, reno::Reno};
 use crate::rtt::Rtt;
-use crate::{Config, Congestion};
+use crate::{Congestion, Rules};
 
 /// What the handshake showed.
 #[derive(Clone, Copy, Debug)]
@@ -28,6 +29,8 @@ pub struct Established {
 #[derive(Clone, Copy, Debug)]
 pub struct Ack<'a> {
     pub now: Instant,
+    /// The time since the previous ACK that delivered data, or since sending began again.
+    pub gap: Duration,
     /// Bytes by which SND.UNA advanced.
     pub advanced: u32,
     /// Bytes newly known to have arrived, cumulatively or by SACK.
@@ -127,11 +130,16 @@ pub enum Algorithm {
 }
 
 impl Algorithm {
-    pub fn new(config: &Config) -> Self {
-        match config.congestion {
-            Congestion::Reno => Self::Reno(Reno::new(config.rules)),
+    /// Stands in for the real one until the handshake is complete, so that a SYN allocates nothing.
+    pub const UNSET: Self = Self::Reno(Reno::new(Rules::Modern));
+
+    /// `boxed` gives BBR its memory.
+    #[inline]
+    pub fn new(congestion: Congestion, rules: Rules, boxed: impl FnOnce(Bbr) -> Box<Bbr>) -> Self {
+        match congestion {
+            Congestion::Reno => Self::Reno(Reno::new(rules)),
             Congestion::Cubic => Self::Cubic(Cubic::default()),
-            Congestion::Bbr => Self::Bbr(Box::new(Bbr::new())),
+            Congestion::Bbr => Self::Bbr(boxed(Bbr::new())),
         }
     }
 }
@@ -172,6 +180,8 @@ impl Controller for Algorithm {
 pub struct Control {
     pub window: Window,
     pub algorithm: Algorithm,
+    /// ACKs for fewer bytes than this, in all, may be kept from the algorithm for now.
+    pub batch_room: u32,
 }
 
 impl Control {

@@ -13,7 +13,7 @@ pub struct Reno {
 }
 
 impl Reno {
-    pub fn new(rules: Rules) -> Self {
+    pub const fn new(rules: Rules) -> Self {
         Self { rules, counted: 0 }
     }
 }

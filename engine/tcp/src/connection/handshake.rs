@@ -3,12 +3,13 @@
 use headstart_units::Instant;
 use headstart_wire::{Flags, Segment, SeqNumber, Tcp};
 
+use super::input::{CHALLENGE_INTERVAL_MS, challenge_clock};
 use super::{Ack, Connection, Owed, Received, Refusal, State};
 use crate::path_mtu::PathMtu;
 use crate::receiver::Receiver;
 use crate::sender::Sender;
 use crate::timestamps::TimestampClock;
-use crate::{Config, Context, End, Shared, StartupMode};
+use crate::{Config, Context, End, Flights, Shared, StartupMode};
 
 /// RFC 7323 §2.3.
 const MAX_SCALE: u8 = 14;
@@ -35,7 +36,7 @@ pub struct Opening {
 impl Connection {
     #[inline]
     fn new(state: State, opening: &Opening, now: Instant, config: &Config) -> Self {
-        let mut sender = Sender::new(opening.iss, opening.startup, config);
+        let mut sender = Sender::new(opening.iss, opening.startup);
         sender.clock = config.timestamps.then(|| TimestampClock::new(opening.timestamp_offset));
         sender.peer.sack = config.sack;
         sender.ecn = if state == State::SynSent { config.request_ecn } else { config.ecn };
@@ -46,7 +47,7 @@ impl Connection {
             receiver: Receiver::new(config),
             opened: now,
             heard: now,
-            next_challenge: Instant::ZERO,
+            challenged_ms: challenge_clock(now).wrapping_sub(CHALLENGE_INTERVAL_MS),
             local_mss: mss.clamp(MIN_MSS.into(), MAX_MSS) as u16,
             attempts: 0,
             syn_resent: false,
@@ -68,7 +69,7 @@ impl Connection {
     #[inline]
     pub fn accept(syn: &Tcp, opening: &Opening, now: Instant, shared: &mut Shared) -> Self {
         let mut connection = Self::new(State::SynReceived, opening, now, &shared.config);
-        connection.negotiate(syn, now, shared);
+        connection.negotiate(syn, shared);
         connection
     }
 
@@ -98,7 +99,7 @@ impl Connection {
     }
 
     /// Keeps the options that the peer's SYN offers too.
-    fn negotiate(&mut self, syn: &Tcp, now: Instant, shared: &mut Shared) {
+    fn negotiate(&mut self, syn: &Tcp, shared: &mut Shared) {
         let sender = &mut self.sender;
         self.receiver.synchronize(syn.seq);
         sender.peer.sack &= syn.sack_permitted;
@@ -107,7 +108,7 @@ impl Connection {
             if syn.flags.has(Flags::ACK) { Flags::ECE } else { Flags::ECE | Flags::CWR };
         sender.ecn &= syn.flags & (Flags::ECE | Flags::CWR) == ecn_setup;
         match (&mut sender.clock, syn.timestamps) {
-            (Some(clock), Some(timestamps)) => clock.record(timestamps.value, now),
+            (Some(clock), Some(timestamps)) => clock.record(timestamps.value),
             (clock, _) => *clock = None,
         }
         match syn.window_scale.filter(|_| self.scaling) {
@@ -144,7 +145,12 @@ impl Connection {
     }
 
     /// RFC 9293 §3.10.7.3.
-    pub(super) fn handle_syn_sent<'a>(&mut self, tcp: &Tcp, cx: &mut Context<'_>) -> Received<'a> {
+    pub(super) fn handle_syn_sent<'a>(
+        &mut self,
+        tcp: &Tcp,
+        flights: &mut Flights,
+        cx: &mut Context<'_>,
+    ) -> Received<'a> {
         let acknowledges = tcp.flags.has(Flags::ACK);
         if acknowledges && tcp.ack != self.sender.seq(0) {
             return Refusal::Reset.into();
@@ -156,9 +162,9 @@ impl Connection {
         if tcp.flags & (Flags::SYN | Flags::RST) != Flags::SYN {
             return Refusal::Unacceptable.into();
         }
-        self.negotiate(tcp, cx.now, cx.shared);
+        self.negotiate(tcp, cx.shared);
         if acknowledges {
-            self.establish(tcp, tcp.window.into(), cx);
+            self.establish(tcp, tcp.window.into(), flights, cx);
             self.receiver.owe(Ack::Soon);
         } else {
             (self.state, self.owed, self.syn_resent) = (State::SynReceived, Some(Owed::Syn), true);
@@ -171,13 +177,14 @@ impl Connection {
     pub(super) fn handle_repeated_syn<'a>(
         &mut self,
         segment: &Segment<'_>,
+        flights: &mut Flights,
         cx: &mut Context<'_>,
     ) -> Received<'a> {
         let tcp = &segment.tcp;
         if let (Some(clock), Some(timestamps)) = (&mut self.sender.clock, tcp.timestamps)
-            && !clock.rejects(timestamps.value, cx.now)
+            && !clock.rejects(timestamps.value, cx.now - self.heard)
         {
-            clock.record(timestamps.value, cx.now);
+            clock.record(timestamps.value);
         }
         if !tcp.flags.has(Flags::ACK) {
             if self.may_challenge(cx) {
@@ -189,13 +196,19 @@ impl Connection {
         if tcp.ack != self.sender.seq(0) {
             return Refusal::Reset.into();
         }
-        self.establish(tcp, tcp.window.into(), cx);
+        self.establish(tcp, tcp.window.into(), flights, cx);
         self.receiver.owe(Ack::Soon);
         Received { established: true, ..Received::default() }
     }
 
     /// Our SYN is acknowledged by `tcp`, which offers `window`.
-    pub(super) fn establish(&mut self, tcp: &Tcp, window: u32, cx: &mut Context<'_>) {
+    pub(super) fn establish(
+        &mut self,
+        tcp: &Tcp,
+        window: u32,
+        flights: &mut Flights,
+        cx: &mut Context<'_>,
+    ) {
         let sender = &mut self.sender;
         let sample = if self.syn_resent {
             sender
@@ -209,7 +222,8 @@ impl Connection {
             sender.rtt.update(sample, 1);
             sender.rtt.observe_min(sample);
         }
-        sender.establish(tcp.seq, window, self.attempts.max(self.peer_timed_out.into()), cx);
+        let timeouts = self.attempts.max(self.peer_timed_out.into());
+        sender.establish((tcp.seq, window, timeouts), flights, cx);
         self.state = if sender.is_closing() { State::FinWait1 } else { State::Established };
         (self.owed, self.attempts, self.heard) = (None, 0, cx.now);
     }

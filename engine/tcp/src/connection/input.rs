@@ -1,13 +1,17 @@
 //! SEGMENT ARRIVES (RFC 9293 §3.10.7), with PAWS and the checks of RFC 5961.
 
-use headstart_units::Duration;
+use headstart_units::Instant;
 use headstart_wire::{Ecn, Flags, Segment, SeqNumber};
 
 use super::{Ack, Connection, State};
-use crate::{Context, End, Shared};
+use crate::{Context, End, Flights, Shared};
 
 /// RFC 5961 §7. The limit is each connection's own, since a shared one would leak to outsiders.
-const CHALLENGE_INTERVAL: Duration = Duration::from_millis(100);
+pub(super) const CHALLENGE_INTERVAL_MS: u32 = 100;
+
+pub(super) fn challenge_clock(now: Instant) -> u32 {
+    (now - Instant::ZERO).as_millis() as u32
+}
 
 /// What a segment brought.
 #[derive(Clone, Copy, Debug, Default)]
@@ -45,15 +49,15 @@ impl Connection {
     pub fn handle_segment<'a>(
         &mut self,
         segment: &Segment<'a>,
+        flights: &mut Flights,
         cx: &mut Context<'_>,
     ) -> Received<'a> {
         let tcp = &segment.tcp;
         let mut received = Received::default();
         let timestamp = tcp.timestamps.map(|timestamps| timestamps.value);
-        let current = self
-            .sender
-            .clock
-            .is_none_or(|clock| timestamp.is_some_and(|value| !clock.rejects(value, cx.now)));
+        let current = self.sender.clock.is_none_or(|clock| {
+            timestamp.is_some_and(|value| !clock.rejects(value, cx.now - self.heard))
+        });
         // Header prediction, after PAWS (RFC 7323 §5.6).
         let predicted = current
             && tcp.seq == self.receiver.next_seq()
@@ -61,26 +65,27 @@ impl Connection {
             && !self.is_opening()
             && self.end().is_none();
         if !predicted {
-            match self.screen(segment, current, cx) {
+            match self.screen(segment, current, flights, cx) {
                 Ok(established) => received.established = established,
                 Err(outcome) => return outcome,
             }
         }
-        if !self.sender.handle_ack(segment, cx) {
+        if !self.sender.handle_ack(segment, flights, cx) {
             return self.challenge(cx);
         }
+        self.receiver.on_heard(cx.now - self.heard);
         (self.heard, self.attempts) = (cx.now, 0);
         if let (Some(clock), Some(value)) = (&mut self.sender.clock, timestamp)
             && self.receiver.is_echoed(tcp.seq)
         {
-            clock.record(value, cx.now);
+            clock.record(value);
         }
         if self.sender.ecn {
             self.handle_ecn(segment);
         }
         let fin = tcp.flags.has(Flags::FIN);
         if (fin || !segment.payload.is_empty()) && !self.receiver.finished {
-            let accepted = self.receiver.accept(cx.now, tcp.seq, segment.payload, fin, cx.shared);
+            let accepted = self.receiver.accept(tcp.seq, segment.payload, fin, cx.shared);
             (received.data, received.eof) = (accepted.data, accepted.fin);
             received.refused = accepted.no_room.then_some(Refusal::NoRoom);
         }
@@ -96,16 +101,17 @@ impl Connection {
         &mut self,
         segment: &Segment<'_>,
         current: bool,
+        flights: &mut Flights,
         cx: &mut Context<'_>,
     ) -> Result<bool, Received<'a>> {
         let tcp = &segment.tcp;
         let ahead = tcp.seq - self.receiver.next_seq();
         match self.state {
-            State::SynSent => return Err(self.handle_syn_sent(tcp, cx)),
+            State::SynSent => return Err(self.handle_syn_sent(tcp, flights, cx)),
             State::SynReceived
                 if ahead == -1 && tcp.flags & (Flags::SYN | Flags::RST) == Flags::SYN =>
             {
-                return Err(self.handle_repeated_syn(segment, cx));
+                return Err(self.handle_repeated_syn(segment, flights, cx));
             }
             State::TimeWait | State::Closed(_) => return Err(Refusal::Unacceptable.into()),
             _ => {}
@@ -146,15 +152,16 @@ impl Connection {
             if tcp.ack != self.sender.seq(0) {
                 return Err(Refusal::Reset.into());
             }
-            self.establish(tcp, u32::from(tcp.window) << self.sender.peer.scale, cx);
+            self.establish(tcp, u32::from(tcp.window) << self.sender.peer.scale, flights, cx);
         }
         Ok(opening)
     }
 
     pub(super) fn may_challenge(&mut self, cx: &mut Context<'_>) -> bool {
-        let allowed = cx.now >= self.next_challenge;
+        let now = challenge_clock(cx.now);
+        let allowed = now.wrapping_sub(self.challenged_ms) >= CHALLENGE_INTERVAL_MS;
         if allowed {
-            self.next_challenge = cx.now + CHALLENGE_INTERVAL;
+            self.challenged_ms = now;
         }
         cx.shared.tally.challenges_suppressed += u64::from(!allowed);
         allowed
@@ -204,8 +211,14 @@ impl Connection {
 
     /// Takes an ICMP report that the segment at `seq` was larger than `mtu`. Returns whether such
     /// a segment is in flight.
-    pub fn handle_too_big(&mut self, seq: SeqNumber, mtu: u32, cx: &mut Context<'_>) -> bool {
-        self.sender.handle_too_big(seq, mtu, cx)
+    pub fn handle_too_big(
+        &mut self,
+        seq: SeqNumber,
+        mtu: u32,
+        flights: &mut Flights,
+        cx: &mut Context<'_>,
+    ) -> bool {
+        self.sender.handle_too_big(seq, mtu, flights, cx)
     }
 
     /// Takes an ICMP report that the segment at `seq` was not delivered. It ends a handshake; on

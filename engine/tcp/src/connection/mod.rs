@@ -13,12 +13,13 @@ pub use self::output::{Transmit, reset_for};
 pub use crate::receiver::Ack;
 use crate::receiver::Receiver;
 use crate::sender::Sender;
-use crate::{Chunk, Context, End, Shared, TimeWait};
+use crate::{Chunk, Context, End, Flights, Shared, TimeWait};
 
 /// The states of RFC 9293 §3.3.2. Listening belongs to the stack. A local close takes effect at
 /// once, though its FIN follows the queued data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[expect(missing_docs, reason = "the states of RFC 9293")]
+#[repr(u8)]
 pub enum State {
     SynSent,
     SynReceived,
@@ -32,31 +33,33 @@ pub enum State {
     Closed(End),
 }
 
-/// One TCP connection.
+/// One TCP connection. Its fields are in the order of use: the common ACK and the common departure
+/// read only the first [`Connection::HOT`] bytes.
 #[derive(Debug)]
+#[repr(C)]
 pub struct Connection {
     state: State,
-    sender: Sender,
-    receiver: Receiver,
-    /// When the first SYN was sent or received.
-    opened: Instant,
-    /// When the peer was last heard; in the handshake, when our SYN last left.
-    heard: Instant,
-    /// No challenge ACK leaves before this.
-    next_challenge: Instant,
-    /// The MSS that we announce.
-    local_mss: u16,
+    owed: Option<Owed>,
     /// Handshake timeouts, and later unanswered keep-alives.
     attempts: u8,
+    /// We echo congestion until the peer announces its reduction (RFC 3168 §6.1.3).
+    echoing: bool,
     /// Our SYN left more than once, so its ACK cannot be timed.
     syn_resent: bool,
-    is_v4: bool,
     /// The peer sent its SYN again.
     peer_timed_out: bool,
     scaling: bool,
-    /// We echo congestion until the peer announces its reduction (RFC 3168 §6.1.3).
-    echoing: bool,
-    owed: Option<Owed>,
+    /// When the peer was last heard; in the handshake, when our SYN last left.
+    heard: Instant,
+    receiver: Receiver,
+    sender: Sender,
+    /// When the first SYN was sent or received.
+    opened: Instant,
+    /// When the last challenge ACK left, in milliseconds on a wrapping clock.
+    challenged_ms: u32,
+    /// The MSS that we announce.
+    local_mss: u16,
+    is_v4: bool,
 }
 
 /// A control segment that waits to be sent.
@@ -84,6 +87,28 @@ pub struct Report {
 }
 
 impl Connection {
+    /// The bytes at the start of a connection that are worth prefetching.
+    pub const HOT: usize = std::mem::offset_of!(Self, sender) + Sender::HOT;
+
+    /// Prefetches the state of the data in flight. The connection itself should have been loaded.
+    #[inline(always)]
+    pub fn prefetch_flight(&self, flights: &Flights) {
+        self.sender.prefetch_flight(flights);
+    }
+
+    /// Prefetches what that state points to, for an ACK or a departure at `now`. Returns whether
+    /// either will ask [`PathCache::senders`](crate::PathCache::senders).
+    #[inline(always)]
+    pub fn prefetch_data(&self, now: Instant, flights: &Flights, shared: &Shared) -> bool {
+        self.sender.prefetch_data(now, flights, shared)
+    }
+
+    /// Whether the next segment to arrive is likely to lead to a call of the service.
+    #[inline]
+    pub fn needs_service_soon(&self) -> bool {
+        self.sender.needs_service_soon()
+    }
+
     /// The state.
     #[inline]
     pub fn state(&self) -> State {
@@ -108,9 +133,9 @@ impl Connection {
 
     /// Queues a chunk, or resets a connection that holds too much.
     #[inline]
-    pub fn write(&mut self, chunk: Chunk, shared: &mut Shared) {
+    pub fn write(&mut self, chunk: Chunk, flights: &mut Flights, shared: &Shared) {
         let open = !self.sender.is_closing() && self.end().is_none();
-        if open && !chunk.is_empty() && !self.sender.write(chunk, shared) {
+        if open && !chunk.is_empty() && !self.sender.write(chunk, flights, &shared.config) {
             self.abort(End::Aborted);
         }
     }
@@ -121,7 +146,13 @@ impl Connection {
         if self.sender.is_closing() || self.end().is_some() { 0 } else { self.sender.room() }
     }
 
-    /// Whether the room that had run out is back. True once for each time.
+    /// How many more bytes the next departures need.
+    #[inline]
+    pub fn demand(&self) -> usize {
+        if self.sender.is_closing() || self.end().is_some() { 0 } else { self.sender.demand() }
+    }
+
+    /// Whether the room or demand that had run out is back. True once for each time.
     #[inline]
     pub fn take_writable(&mut self) -> bool {
         self.sender.take_writable() && self.end().is_none()
@@ -140,7 +171,7 @@ impl Connection {
     }
 
     /// Sends a FIN after the queued data. A connection that has had no answer is dropped.
-    pub fn close(&mut self, shared: &mut Shared) {
+    pub fn close(&mut self, flights: &mut Flights, shared: &Shared) {
         self.state = match self.state {
             State::SynSent => return self.abort(End::Aborted),
             State::SynReceived => State::SynReceived,
@@ -148,7 +179,7 @@ impl Connection {
             State::CloseWait => State::LastAck,
             _ => return,
         };
-        self.sender.close(shared);
+        self.sender.close(flights, &shared.config);
     }
 
     /// Ends the connection, with a reset if the peer holds state for it.
@@ -165,9 +196,14 @@ impl Connection {
     }
 
     /// Updates the cache, and gives back what the connection borrowed from its core.
-    pub fn finish(&mut self, cx: &mut Context<'_>) {
-        self.sender.finish(cx);
+    /// Returns the final figures.
+    #[inline]
+    pub fn finish(&mut self, flights: &mut Flights, cx: &mut Context<'_>) -> Report {
+        self.sender.finish(flights, cx);
         self.receiver.release(cx.shared);
+        let report = self.report(flights);
+        self.sender.recycle(cx.shared);
+        report
     }
 
     /// The state to keep, if the connection is in TIME-WAIT.
@@ -181,8 +217,14 @@ impl Connection {
         })
     }
 
+    /// When the first SYN was sent or received.
+    pub fn opened(&self) -> Instant {
+        self.opened
+    }
+
     /// The figures so far.
-    pub fn report(&self) -> Report {
+    #[inline]
+    pub fn report(&self, flights: &Flights) -> Report {
         let sender = &self.sender;
         Report {
             opened: self.opened,
@@ -190,7 +232,7 @@ impl Connection {
             bytes_acked: sender.bytes_acked(),
             bytes_retransmitted: sender.bytes_retransmitted(),
             bytes_received: self.receiver.bytes_received(),
-            bw_est: sender.estimate(),
+            bw_est: sender.estimate(flights),
             rtt_min: sender.rtt.min(),
             completion: sender.completed().map(|at| at - self.opened),
             cwnd: sender.window().cwnd(),

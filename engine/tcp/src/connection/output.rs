@@ -5,7 +5,7 @@ use headstart_wire::{Ecn, Flags, Segment, SeqNumber, Tcp, Timestamps};
 
 use super::{Ack, Connection, Owed, State};
 use crate::sender::Burst;
-use crate::{Context, Outlet, Payload};
+use crate::{Context, Flights, Payload, TxBudget};
 
 /// Consecutive segments to send, under the header of the first. CWR belongs to the first segment
 /// only, and FIN and PSH to the last.
@@ -23,13 +23,24 @@ pub struct Transmit {
     pub segments: u32,
     /// When the pacer wants the first to leave.
     pub departure: Option<Instant>,
+    /// Nothing can follow before the next segment arrives, the service writes or the deadline comes.
+    pub last: bool,
     offset: u64,
 }
 
 impl From<Tcp> for Transmit {
     #[inline]
     fn from(tcp: Tcp) -> Self {
-        Self { tcp, ecn: Ecn::NotEct, len: 0, mss: 0, segments: 1, departure: None, offset: 0 }
+        Self {
+            tcp,
+            ecn: Ecn::NotEct,
+            len: 0,
+            mss: 0,
+            segments: 1,
+            departure: None,
+            last: false,
+            offset: 0,
+        }
     }
 }
 
@@ -58,32 +69,37 @@ impl Connection {
         self.receiver.ack != Ack::Later || self.owed.is_some() || !self.sender.is_idle()
     }
 
-    /// The next segments to send. `outlet` must have room for one.
+    /// The next segments to send. `budget` must have room for one.
     #[inline]
-    pub fn poll_transmit(&mut self, outlet: Outlet, cx: &mut Context<'_>) -> Option<Transmit> {
+    pub fn poll_transmit(
+        &mut self,
+        budget: TxBudget,
+        flights: &mut Flights,
+        cx: &mut Context<'_>,
+    ) -> Option<Transmit> {
         if let Some(owed) = self.owed.take() {
-            return Some(self.control(owed, cx).into());
+            return Some(self.control(owed, flights, cx).into());
         }
         // Data is cut for a header without SACK blocks, so those travel on their own.
         let sends_data = !self.is_opening() && self.end().is_none();
         if sends_data
             && !(self.receiver.is_disordered() && self.receiver.ack != Ack::Later)
-            && let Some(burst) = self.sender.poll_burst(outlet, cx)
+            && let Some(burst) = self.sender.poll_burst(budget, flights, cx)
         {
             return Some(self.data(&burst, cx));
         }
-        self.poll_ack(cx)
+        self.poll_ack(flights, cx)
     }
 
     /// The ACK that is owed, without data.
     #[inline]
-    pub fn poll_ack(&mut self, cx: &mut Context<'_>) -> Option<Transmit> {
+    pub fn poll_ack(&mut self, flights: &Flights, cx: &mut Context<'_>) -> Option<Transmit> {
         if self.receiver.ack == Ack::Later
             || matches!(self.state, State::SynSent | State::Closed(_))
         {
             return None;
         }
-        let mut tcp = self.header(self.sender.control_seq(), cx);
+        let mut tcp = self.header(self.sender.control_seq(flights), cx);
         if self.receiver.is_disordered() {
             let limit = if tcp.timestamps.is_some() { 3 } else { 4 };
             tcp.sack =
@@ -94,18 +110,18 @@ impl Connection {
 
     /// The payload of what [`Connection::poll_transmit`] has just returned.
     #[inline]
-    pub fn payload(&mut self, transmit: &Transmit) -> Payload<'_> {
-        self.sender.payload(transmit.offset, transmit.len)
+    pub fn payload<'a>(&self, transmit: &Transmit, flights: &'a mut Flights) -> Payload<'a> {
+        self.sender.payload(transmit.offset, transmit.len, flights)
     }
 
-    fn control(&mut self, owed: Owed, cx: &mut Context<'_>) -> Tcp {
+    fn control(&mut self, owed: Owed, flights: &Flights, cx: &mut Context<'_>) -> Tcp {
         match owed {
             Owed::Syn => self.syn(cx.now, &cx.shared.config),
             Owed::KeepAlive => self.header(self.sender.next_seq() - 1, cx),
             Owed::Reset => Tcp {
                 flags: Flags::RST | Flags::ACK,
                 window: 0,
-                ..self.header(self.sender.control_seq(), cx)
+                ..self.header(self.sender.control_seq(flights), cx)
             },
         }
     }
@@ -121,8 +137,8 @@ impl Connection {
         // RFC 3168 §6.1.4 to §6.1.6: not on pure ACKs, retransmissions or window probes.
         let ecn =
             if self.sender.ecn && burst.fresh && burst.len > 0 { Ecn::Ect0 } else { Ecn::NotEct };
-        let Burst { offset, len, segments, departure, .. } = *burst;
-        Transmit { tcp, ecn, len, mss: self.sender.mss(), segments, departure, offset }
+        let Burst { offset, len, segments, departure, last, .. } = *burst;
+        Transmit { tcp, ecn, len, mss: self.sender.mss(), segments, departure, last, offset }
     }
 
     #[inline]

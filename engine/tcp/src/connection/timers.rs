@@ -2,8 +2,8 @@
 
 use headstart_units::{Duration, Instant};
 
-use super::{Ack, Connection, Owed, State};
-use crate::{Config, Context, End};
+use super::{Connection, Owed, State};
+use crate::{Config, Context, End, Flights};
 
 /// Keep-alives go out this many times, this far apart or at the idle time if that is less.
 const KEEP_ALIVE_PROBES: u8 = 5;
@@ -11,9 +11,12 @@ const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(15);
 
 impl Connection {
     /// When [`Connection::handle_timer`] or the pacer next has work, given the device's horizon.
-    #[inline]
-    pub fn deadline(&self, config: &Config, horizon: Duration) -> Instant {
-        self.sender.deadline(horizon).min(self.receiver.ack_at).min(self.silence_deadline(config))
+    #[inline(always)]
+    pub fn deadline(&self, flights: &Flights, config: &Config, horizon: Duration) -> Instant {
+        self.sender
+            .deadline(flights, horizon)
+            .min(self.receiver.ack_deadline(self.heard))
+            .min(self.silence_deadline(config))
     }
 
     /// When the peer will have been silent for too long.
@@ -37,15 +40,15 @@ impl Connection {
     }
 
     /// Runs the timers that are due.
-    pub fn handle_timer(&mut self, cx: &mut Context<'_>) {
+    #[inline]
+    pub fn handle_timer(&mut self, flights: &mut Flights, cx: &mut Context<'_>) {
         if self.end().is_some() {
             return;
         }
-        if self.receiver.ack_at <= cx.now {
-            self.receiver.ack_at = Instant::NEVER;
-            self.receiver.owe(Ack::Soon);
+        if self.receiver.ack_deadline(self.heard) <= cx.now {
+            self.receiver.end_ack_delay();
         }
-        if let Err(end) = self.sender.handle_timer(self.heard, cx) {
+        if let Err(end) = self.sender.handle_timer(self.heard, flights, cx) {
             return self.abort(end);
         }
         let config = &cx.shared.config;

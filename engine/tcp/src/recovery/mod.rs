@@ -1,9 +1,13 @@
-//! The parts of loss detection and recovery.
+//! The record of what is in flight, and the parts of loss detection and recovery.
 
+mod bursts;
+mod delivery;
 mod prr;
 mod rack;
 mod scoreboard;
 
+pub use bursts::{Blocks, Bursts, SentBurst, segments_in};
+pub use delivery::Delivery;
 pub use prr::Prr;
 pub use rack::{Rack, Reordering};
-pub use scoreboard::{Delivery, History, Record, Scoreboard};
+pub use scoreboard::{History, Record, Scoreboard};

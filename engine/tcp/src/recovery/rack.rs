@@ -2,7 +2,6 @@
 
 use headstart_units::{Duration, Instant};
 
-use super::Record;
 use crate::rtt::Rtt;
 
 /// DupThresh.
@@ -28,16 +27,26 @@ impl Rack {
         (self.sent, self.end) = (self.sent, self.end).max((sent, end));
     }
 
-    /// Step 5: when `record` counts as lost, if a segment sent after it has arrived.
+    /// Whether a segment that was sent after this one has arrived.
     #[inline]
-    pub fn deadline(&self, record: &Record, window: Duration) -> Option<Instant> {
-        ((record.sent, record.end()) < (self.sent, self.end))
-            .then(|| record.sent + self.rtt + window)
+    pub fn has_passed(&self, sent: Instant, end: u64) -> bool {
+        (sent, end) < (self.sent, self.end)
+    }
+
+    /// Step 5: when a segment counts as lost, if one sent after it has arrived.
+    #[inline]
+    pub fn deadline(&self, sent: Instant, end: u64, window: Duration) -> Option<Instant> {
+        self.has_passed(sent, end).then(|| sent + self.rtt + window)
+    }
+
+    /// Whether the latest D-SACK's round is over.
+    pub fn has_lapsed(&self, una: u64) -> bool {
+        una >= self.dsack_round
     }
 
     /// Step 4: a D-SACK shows that the reordering window was too small.
     pub fn on_dsack(&mut self, una: u64, next: u64, reordering: &mut Reordering) {
-        if una >= self.dsack_round {
+        if self.has_lapsed(una) {
             self.dsack_round = next.max(una + 1);
             reordering.extra_quarters = reordering.extra_quarters.saturating_add(1);
             reordering.persist = PERSIST;

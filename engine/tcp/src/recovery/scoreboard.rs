@@ -1,4 +1,4 @@
-//! One record for each segment in flight.
+//! One record for each segment that loss recovery has had to look at.
 //!
 //! No operation on an ACK walks the window. A SACK block jumps over what is already marked, and
 //! RACK looks only at the oldest first transmission and the oldest retransmission not yet judged.
@@ -9,7 +9,7 @@ use std::ops::Range;
 
 use headstart_units::{Duration, Instant};
 
-use super::Rack;
+use super::{Delivery, Rack};
 
 /// The capacity that an empty scoreboard keeps.
 const KEPT_RECORDS: usize = 1024;
@@ -51,50 +51,16 @@ impl Record {
     }
 
     #[inline]
+    fn deliver(&self, delivery: &mut Delivery) {
+        match self.history {
+            History::Resent => delivery.add_resent(self.sent, self.end(), self.len.into()),
+            _ => delivery.add_original(self.sent, self.end(), self.len.into()),
+        }
+    }
+
+    #[inline]
     fn is_in_flight(&self) -> bool {
         self.sacked_run == 0 && !self.lost
-    }
-}
-
-/// The segments that one ACK newly covered.
-#[derive(Debug)]
-pub struct Delivery {
-    /// A retransmission sent after this cannot be what was acknowledged (RFC 8985 §6.2).
-    plausible_until: Instant,
-    /// RACK.fack before this ACK.
-    frontier: u64,
-    pub bytes: u32,
-    /// The send time and end of the one sent last.
-    pub newest: Option<(Instant, u64)>,
-    /// When the first and the last of those sent only once had left.
-    pub originals: Option<(Instant, Instant)>,
-    pub any_resent: bool,
-    pub reordered: bool,
-}
-
-impl Delivery {
-    #[inline]
-    fn add(&mut self, record: &Record) {
-        self.bytes += u32::from(record.len);
-        if record.is_resent() {
-            self.any_resent = true;
-            if record.sent > self.plausible_until {
-                return;
-            }
-        } else {
-            self.reordered |= record.end() < self.frontier;
-            let (first, last) = self.originals.unwrap_or((record.sent, record.sent));
-            self.originals = Some((first.min(record.sent), last.max(record.sent)));
-        }
-        self.note_newest(record.sent, record.end());
-    }
-
-    /// `Option::max` would copy through memory, and stall on the fields just written.
-    #[inline]
-    fn note_newest(&mut self, sent: Instant, end: u64) {
-        if self.newest.is_none_or(|newest| newest < (sent, end)) {
-            self.newest = Some((sent, end));
-        }
     }
 }
 
@@ -148,12 +114,19 @@ impl Scoreboard {
 
     /// Records a burst of new data. A FIN makes the last segment one longer.
     #[inline]
-    pub fn push(&mut self, data: Range<u64>, fin: bool, mss: u32, sent: Instant, window_edge: u64) {
+    pub fn push(
+        &mut self,
+        data: Range<u64>,
+        fin: bool,
+        mss: u32,
+        sent: Instant,
+        past_window: bool,
+    ) {
+        let history = if past_window { History::PastWindow } else { History::Once };
         let mut start = data.start;
         loop {
             let end = data.end.min(start + u64::from(mss));
             let len = (end - start) as u16 + u16::from(fin && end == data.end);
-            let history = if end > window_edge { History::PastWindow } else { History::Once };
             self.records.push_back(Record {
                 start,
                 sent,
@@ -169,18 +142,9 @@ impl Scoreboard {
         }
     }
 
-    /// Takes a cumulative ACK, and begins the account of what this ACK delivered.
-    #[inline]
-    pub fn acknowledge(&mut self, una: u64, now: Instant, rtt_min: Duration) -> Delivery {
-        let mut delivery = Delivery {
-            plausible_until: now - rtt_min,
-            frontier: self.highest_sacked,
-            bytes: 0,
-            newest: None,
-            originals: None,
-            any_resent: false,
-            reordered: false,
-        };
+    /// Takes a cumulative ACK, before any SACK block that came with it.
+    pub fn acknowledge(&mut self, una: u64, delivery: &mut Delivery) {
+        delivery.frontier = self.highest_sacked;
         while let Some(record) = self.records.front_mut().filter(|record| record.start < una) {
             let covered = Record { len: (una.min(record.end()) - record.start) as u16, ..*record };
             let whole = covered.len == record.len;
@@ -189,38 +153,15 @@ impl Scoreboard {
                 self.sacked_segments -= u32::from(whole);
             } else {
                 self.lost_bytes -= if record.lost { covered.len.into() } else { 0 };
-                delivery.add(&covered);
+                covered.deliver(delivery);
             }
             if !whole {
                 (record.start, record.len) = (una, record.len - covered.len);
                 break;
             }
-            let first = *record;
-            self.records.pop_front();
-            self.front += 1;
-            if first.is_in_flight() && !first.is_resent() {
-                self.acknowledge_burst(&first, una, &mut delivery);
-            }
-        }
-        delivery
-    }
-
-    /// Takes in one step the segments that left with `first`, which `delivery` has just counted.
-    #[inline]
-    fn acknowledge_burst(&mut self, first: &Record, una: u64, delivery: &mut Delivery) {
-        let (mut end, mut bytes) = (first.end(), 0);
-        while let Some(record) = self.records.front().filter(|record| {
-            record.end() <= una
-                && record.sent == first.sent
-                && record.is_in_flight()
-                && !record.is_resent()
-        }) {
-            (end, bytes) = (record.end(), bytes + u32::from(record.len));
             self.records.pop_front();
             self.front += 1;
         }
-        delivery.bytes += bytes;
-        delivery.note_newest(first.sent, end);
     }
 
     /// Marks the segments that lie wholly in a SACK block.
@@ -233,7 +174,7 @@ impl Scoreboard {
             self.sacked_bytes += u32::from(record.len);
             self.sacked_segments += 1;
             self.highest_sacked = self.highest_sacked.max(record.end());
-            delivery.add(record);
+            record.deliver(delivery);
             at = self.skip_sacked(at + 1);
         }
     }
@@ -303,7 +244,7 @@ impl Scoreboard {
         self.judged = self.judged.max(self.front);
         while let Some(record) = self.numbered(self.judged) {
             if record.is_in_flight() && !record.is_resent() {
-                next = rack.deadline(record, window);
+                next = rack.deadline(record.sent, record.end(), window);
                 if next.take_if(|deadline| *deadline <= now).is_none() {
                     break;
                 }
@@ -315,7 +256,7 @@ impl Scoreboard {
             if let Some(record) =
                 self.numbered(number).filter(|record| record.is_in_flight() && record.sent == sent)
             {
-                match rack.deadline(record, window) {
+                match rack.deadline(record.sent, record.end(), window) {
                     Some(deadline) if deadline <= now => {
                         _ = self.mark_lost((number - self.front) as usize).inspect(&mut lost)
                     }
@@ -410,7 +351,7 @@ impl Scoreboard {
                 self.records.push_back(Record { sacked_run: 1, ..record });
                 continue;
             }
-            self.push(record.start..end.min(written), end > written, mss, record.sent, u64::MAX);
+            self.push(record.start..end.min(written), end > written, mss, record.sent, false);
             for at in first..self.records.len() {
                 self.records[at].history = record.history;
                 if cut || record.is_resent() {

@@ -70,7 +70,8 @@ impl Sender {
             }
         }
         control.algorithm.on_congestion(signal, flight_size, &mut control.window);
-        let (startup, mut path) = self.steering(self.in_flight(flight), true);
+        let in_flight = self.in_flight(flight);
+        let (mut startup, mut path) = self.steering(&mut flight.transfer, in_flight, true);
         let steered = startup.on_congestion(signal, &mut path, cx);
         let window = &mut self.control.window;
         let mut prr = None;
@@ -97,7 +98,8 @@ impl Sender {
         control.algorithm.on_recovered(&mut control.window);
         self.reordering.on_recovered();
         flight.departed = 0;
-        let (startup, mut path) = self.steering(self.in_flight(flight), false);
+        let in_flight = self.in_flight(flight);
+        let (mut startup, mut path) = self.steering(&mut flight.transfer, in_flight, false);
         startup.on_recovered(&mut path, cx);
     }
 

@@ -15,7 +15,7 @@ pub struct CarefulResume {
     phase: Phase,
     /// cwnd at the latest ACK outside recovery, which bounds what is saved.
     utilised: u32,
-    jumped: bool,
+    pub(super) jumped: bool,
     congested: bool,
 }
 
@@ -73,6 +73,14 @@ fn confirms(entry: &PathEntry, rtt_min: Duration) -> bool {
 }
 
 impl CarefulResume {
+    #[inline]
+    pub(super) fn pacing_rate(&self) -> Option<Bandwidth> {
+        match self.phase {
+            Phase::Unvalidated { rate, .. } => Some(rate),
+            _ => None,
+        }
+    }
+
     /// The cache is read again, since the entry may have expired or been deleted while the
     /// sender had too little to send.
     #[inline(never)]
@@ -255,17 +263,5 @@ impl Policy for CarefulResume {
         if self.congested || !cx.cache.lookup().is_some_and(better) {
             cx.cache.write(entry);
         }
-    }
-
-    #[inline]
-    fn pacing_rate(&self) -> Option<Bandwidth> {
-        match self.phase {
-            Phase::Unvalidated { rate, .. } => Some(rate),
-            _ => None,
-        }
-    }
-
-    fn has_jumped(&self) -> bool {
-        self.jumped
     }
 }

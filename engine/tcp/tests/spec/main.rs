@@ -3,6 +3,7 @@
 mod cubic;
 mod ecn;
 mod guarded;
+mod pacing;
 mod path_mtu;
 mod rate_limited;
 mod recovery;

@@ -11,7 +11,9 @@ fn sizes(t: &mut Script) -> Vec<i64> {
 }
 
 fn too_big(t: &mut Script, offset: u32, mtu: u32) -> bool {
-    let valid = t.call(|connection, cx| connection.handle_too_big(ISS + 1 + offset, mtu, cx));
+    let valid = t.call(|connection, flights, cx| {
+        connection.handle_too_big(ISS + 1 + offset, mtu, flights, cx)
+    });
     t.flush();
     valid
 }
@@ -63,9 +65,9 @@ fn a_size_that_an_outage_only_seemed_to_call_for_is_soon_raised_again() {
 fn a_stream_of_reports_does_not_shred_the_flight() {
     let mut t = full_size();
     t.write(14_600).skip();
-    (576..1500)
-        .rev()
-        .for_each(|mtu| _ = t.call(|connection, cx| connection.handle_too_big(ISS + 1, mtu, cx)));
+    (576..1500).rev().for_each(|mtu| {
+        _ = t.call(|connection, flights, cx| connection.handle_too_big(ISS + 1, mtu, flights, cx))
+    });
     assert_eq!(
         (t.flush().take().len(), t.shared.tally.path_mtu_reductions),
         (14_600usize.div_ceil(536), 5)

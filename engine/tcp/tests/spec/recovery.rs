@@ -234,7 +234,7 @@ fn a_paced_retransmission_that_is_overtaken_leaves_no_deadline() {
         .with(|setup| setup.config.max_rate = Some(Bandwidth::from_mbps(1)))
         .established();
     t.write(5000).wait(33).sack(0, &[(1000, 5000)]).ack(5000);
-    assert_eq!(t.connection.deadline(&t.shared.config, Duration::ZERO), Instant::NEVER);
+    assert_eq!(t.connection.deadline(&t.flights, &t.shared.config, Duration::ZERO), Instant::NEVER);
 }
 
 #[test]

@@ -109,8 +109,12 @@ fn a_delayed_ack_echoes_the_oldest_segment() {
     for (value, start) in [(2, 100), (3, 200)] {
         let tcp = Tcp { seq: IRS + 1 + start, ..t.clock(value).header() };
         let payload = pattern(start..start + 100);
-        t.call(|connection, cx| {
-            connection.handle_segment(&Segment { tcp, payload: &payload, ..Segment::default() }, cx)
+        t.call(|connection, flights, cx| {
+            connection.handle_segment(
+                &Segment { tcp, payload: &payload, ..Segment::default() },
+                flights,
+                cx,
+            )
         });
     }
     assert_eq!(echoed(t.flush()), (300, 1));

@@ -100,7 +100,7 @@ fn the_segment_size_defaults_to_536_and_leaves_room_for_options() {
 fn an_active_close_with_a_half_open_stream() {
     // §3.6, figure 12, and §3.6.1
     let mut t = established();
-    t.connection.write(bytes::Bytes::from(pattern(0..10)).into(), &mut t.shared);
+    t.connection.write(bytes::Bytes::from(pattern(0..10)).into(), &mut t.flights, &t.shared);
     assert_eq!(
         t.close().expect_state(State::FinWait1).one().tcp.flags,
         Flags::ACK | Flags::PSH | Flags::FIN

@@ -42,7 +42,7 @@ impl PathCache for Cache {
 }
 
 /// The handshake's terms. By default: Reno without the cache, 1000-byte segments, a 1 MB window,
-/// and no SACK, timestamps or ECN.
+/// and no pacing, SACK, timestamps or ECN.
 pub struct Setup {
     pub config: Config,
     pub syn: Tcp,
@@ -54,6 +54,7 @@ impl Setup {
     pub fn new() -> Self {
         let mut config = Config::default();
         (config.startup, config.congestion) = (StartupMode::Off, Congestion::Reno);
+        config.pacing = false;
         let syn = Tcp {
             seq: IRS,
             flags: Flags::SYN,
@@ -94,6 +95,7 @@ impl Setup {
         let (mut shared, now) = (Shared::new(self.config), Instant::from_nanos(1_000_000_000));
         let mut script = Script {
             connection: open(&self.syn, &opening, now, &mut shared),
+            flights: Flights::new(0),
             shared,
             cache: Cache { entry: self.entry, ..Cache::default() },
             now,
@@ -147,6 +149,7 @@ impl Sent {
 
 pub struct Script {
     pub connection: Connection,
+    pub flights: Flights,
     pub shared: Shared,
     pub cache: Cache,
     pub now: Instant,
@@ -168,19 +171,24 @@ pub fn pattern(range: Range<u32>) -> Vec<u8> {
 }
 
 impl Script {
-    pub fn call<T>(&mut self, call: impl FnOnce(&mut Connection, &mut Context<'_>) -> T) -> T {
+    pub fn call<T>(
+        &mut self,
+        call: impl FnOnce(&mut Connection, &mut Flights, &mut Context<'_>) -> T,
+    ) -> T {
         call(
             &mut self.connection,
+            &mut self.flights,
             &mut Context { now: self.now, shared: &mut self.shared, cache: &mut self.cache },
         )
     }
 
     pub fn flush(&mut self) -> &mut Self {
-        let outlet = Outlet { room: 1, segments: false, horizon: Duration::ZERO };
-        while let Some(transmit) = self.call(|connection, cx| connection.poll_transmit(outlet, cx))
+        let budget = TxBudget { room: 1, segments: false, horizon: Duration::ZERO };
+        while let Some(transmit) =
+            self.call(|connection, flights, cx| connection.poll_transmit(budget, flights, cx))
         {
             let start = transmit.tcp.seq - (ISS + 1);
-            let mut payload = self.connection.payload(&transmit);
+            let mut payload = self.connection.payload(&transmit, &mut self.flights);
             let mut bytes: Vec<u8> = Vec::new();
             while !payload.is_empty() {
                 bytes.extend(payload.take(usize::MAX).1);
@@ -203,7 +211,8 @@ impl Script {
     pub fn wait(&mut self, millis: u64) -> &mut Self {
         let end = self.now + Duration::from_millis(millis);
         loop {
-            let deadline = self.connection.deadline(&self.shared.config, Duration::ZERO);
+            let deadline =
+                self.connection.deadline(&self.flights, &self.shared.config, Duration::ZERO);
             self.now = deadline.clamp(self.now, end);
             if deadline > end || self.connection.end().is_some() {
                 self.now = end;
@@ -216,13 +225,13 @@ impl Script {
 
     pub fn write(&mut self, len: u32) -> &mut Self {
         let bytes = bytes::Bytes::from(pattern(self.written..self.written + len));
-        self.connection.write(bytes.into(), &mut self.shared);
+        self.connection.write(bytes.into(), &mut self.flights, &self.shared);
         self.written += len;
         self.flush()
     }
 
     pub fn close(&mut self) -> &mut Self {
-        self.connection.close(&mut self.shared);
+        self.connection.close(&mut self.flights, &self.shared);
         self.flush()
     }
 
@@ -252,7 +261,8 @@ impl Script {
     }
 
     pub fn deliver(&mut self, segment: Segment<'_>) -> &mut Self {
-        let received = self.call(|connection, cx| connection.handle_segment(&segment, cx));
+        let received =
+            self.call(|connection, flights, cx| connection.handle_segment(&segment, flights, cx));
         self.received.extend(received.data);
         while let Some(piece) = self.connection.pop_reassembled(&mut self.shared) {
             self.received.extend(piece);
@@ -346,12 +356,16 @@ impl Script {
         self
     }
 
+    pub fn report(&self) -> Report {
+        self.connection.report(&self.flights)
+    }
+
     pub fn cwnd(&self) -> u32 {
-        self.connection.report().cwnd
+        self.report().cwnd
     }
 
     pub fn ssthresh(&self) -> u32 {
-        self.connection.report().ssthresh
+        self.report().ssthresh
     }
 
     /// Waits `rtt`, then acknowledges each segment sent since the last look.

@@ -155,7 +155,7 @@ fn termination_writes_the_estimate_and_the_least_rtt() {
 fn a_small_path_is_not_written() {
     let mut t = draft(Some(ENTRY)).established();
     measure(&mut t, 10);
-    assert_eq!(t.connection.report().bw_est, Some(Bandwidth::from_bps(800_000)));
+    assert_eq!(t.report().bw_est, Some(Bandwidth::from_bps(800_000)));
     assert_eq!((finish(&mut t), t.cache.writes), (Some(ENTRY), 0));
 }
 
@@ -164,7 +164,7 @@ fn a_small_path_is_not_written() {
 fn no_cycle_means_no_write() {
     let mut t = draft(None).established();
     t.write(10_000).round(RTT);
-    assert_eq!((t.connection.report().bw_est, finish(&mut t)), (None, None));
+    assert_eq!((t.report().bw_est, finish(&mut t)), (None, None));
 }
 
 /// §4.4: nor without a valid RTT sample. §8.1: nor without a handshake.
@@ -172,7 +172,7 @@ fn no_cycle_means_no_write() {
 fn no_rtt_means_no_write() {
     let mut t = draft(None).accepting();
     t.wait(1500).ack(0).write(1000).wait(3500).ack(1000);
-    assert_eq!((t.connection.report().rtt_min, finish(&mut t)), (None, None));
+    assert_eq!((t.report().rtt_min, finish(&mut t)), (None, None));
     assert_eq!(finish(draft(None).accepting().wait(60_000)), None);
 }
 
@@ -184,7 +184,7 @@ fn sacked_bytes_are_not_counted() {
     for step in 1..=60 {
         t.sack(step * 500, &[(40_000, 40_000 + step * 1000)]).wait(2);
     }
-    assert_eq!(t.connection.report().bw_est, Some(Bandwidth::from_mbps(2)));
+    assert_eq!(t.report().bw_est, Some(Bandwidth::from_mbps(2)));
 }
 
 #[test]

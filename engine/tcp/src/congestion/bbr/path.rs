@@ -166,6 +166,7 @@ impl Path {
         self.rtt.update(now - sent, 1);
         self.delivered += u64::from(MSS);
         let ack = Ack {
+            gap: Duration::ZERO,
             now,
             advanced: MSS,
             delivered: MSS,

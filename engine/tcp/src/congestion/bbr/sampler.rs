@@ -199,6 +199,7 @@ mod tests {
                 {
                     (delivered, delivered_time, first_send_time) = (delivered + 1000, now, sent);
                     let ack = Ack {
+                        gap: Duration::ZERO,
                         now,
                         advanced: 1000,
                         delivered: 1000,

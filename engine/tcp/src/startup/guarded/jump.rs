@@ -39,7 +39,7 @@ pub enum Verdict {
     /// The path is full.
     AtCapacity,
     /// The path takes much more than its entry said.
-    Roomy,
+    HasHeadroom,
     /// Other flows or a wavering link make the delay, so it tells nothing of the capacity.
     Contested,
 }
@@ -213,7 +213,7 @@ impl Jump {
             slow_start: if gain < SHARED_GAIN { 0 } else { 2 * u64::from(window.initial) },
             filled: false,
         });
-        if gain >= SLOW_START_GAIN { Verdict::Roomy } else { Verdict::Continue }
+        if gain >= SLOW_START_GAIN { Verdict::HasHeadroom } else { Verdict::Continue }
     }
 }
 
@@ -243,7 +243,7 @@ impl Following {
         (self.gain, self.round_ends) = (self.next_gain, next);
         self.slow_start = self.slow_start.saturating_mul(2);
         match state {
-            _ if self.gain >= SLOW_START_GAIN => Verdict::Roomy,
+            _ if self.gain >= SLOW_START_GAIN => Verdict::HasHeadroom,
             Queue::Ours if self.rounds >= SETTLED_ROUNDS => Verdict::AtCapacity,
             Queue::Foreign if self.rounds >= FOREIGN_ROUNDS => Verdict::Contested,
             Queue::Clear if self.rounds > 1 && self.slow_start >= share => Verdict::Contested,

@@ -22,9 +22,9 @@ const NEAR: Duration = Duration::from_millis(1);
 const PAUSE: Duration = Duration::from_millis(1);
 /// A receiver is trusted past its window only on a path this long, and only if its first window
 /// and its scale show a buffer that tunes itself.
-const PASSING_RTT: Duration = Duration::from_millis(2);
-const PASSING_WINDOW: u32 = 32 << 10;
-const PASSING_SCALE: u8 = 5;
+const OVERRIDE_RTT: Duration = Duration::from_millis(2);
+const OVERRIDE_WINDOW: u32 = 32 << 10;
+const OVERRIDE_SCALE: u8 = 5;
 /// Transfers for which the window is obeyed after a reader was overrun, and after a lesser sign:
 /// a loss, or a window that collapsed. A reader that stays slow renews the second each time.
 const OVERRUN_CAUTION: u8 = 4;
@@ -35,47 +35,63 @@ const RETREAT: f64 = 0.7;
 const QUEUE_DIVISOR: u64 = 8;
 /// An entry promises a window of at most this many times what the transfer delivered.
 const MOST_EXTRAPOLATION: u64 = 16;
-/// How often a long transfer writes its entry: after this many round trips, and this much time.
+/// How often a long transfer writes its entry: after this many round trips, and this much time,
+/// which doubles a few times as the entry settles.
 const PUBLISH_ROUNDS: u64 = 4;
+const PUBLISH_DOUBLINGS: u8 = 3;
 const PUBLISH_INTERVAL: Duration = Duration::from_millis(250);
 
-#[derive(Debug, Default)]
-pub struct Guarded {
-    transfer: Option<Box<Transfer>>,
-    /// The handshake or an earlier transfer lost packets, and no idle period has passed since.
-    troubled: bool,
-    jumped: bool,
+pub struct Guarded<'a> {
+    pub history: &'a mut History,
+    pub transfer: &'a mut Transfer,
 }
 
+/// What a connection remembers between its transfers.
 #[derive(Debug, Default)]
+pub struct History {
+    /// The handshake or an earlier transfer lost packets, and no idle period has passed since.
+    recent_loss: bool,
+    pub jumped: bool,
+}
+
+/// In the order of use: outside a jump, a departure reads only [`Transfer::HOT`] bytes.
+#[derive(Debug, Default)]
+#[repr(C)]
 pub struct Transfer {
-    phase: Phase,
-    meter: Meter,
-    /// SND.UNA at the start.
-    start: u64,
-    /// What the cache held at the start, if it fits this path.
-    entry: Option<PathEntry>,
     /// How far past SND.UNA the jump may send, whatever the receiver offers.
-    passing: u32,
-    /// The most connections that were sending to the peer at once.
-    most_senders: u32,
-    /// It still counts among them.
+    pub rwnd_override: u32,
+    /// It still counts among the connections that are sending to the peer.
     sending: bool,
     /// The path, and not the sender, limited the measured rate.
     path_limited: bool,
     /// The jump met loss or ECN.
     lost: bool,
     /// The path showed room for twice the entry's rate.
-    roomy: bool,
+    has_headroom: bool,
+    phase: Phase,
+    meter: Meter,
+    /// When the peer's connections are next counted, and the entry written if that is due.
+    review_at: Instant,
+    publish_at: Instant,
+    /// SND.UNA at the start.
+    start: u64,
+    /// What the cache held at the start, if it fits this path.
+    entry: Option<PathEntry>,
+    /// The most connections that were sending to the peer at once.
+    most_senders: u32,
     /// What this transfer adds to the entry's caution.
     caution: u8,
-    publish_at: Instant,
+    /// How often it has written its entry.
+    published: u8,
 }
 
 #[derive(Debug, Default)]
+#[repr(u8)]
 enum Phase {
-    /// The controller steers, and the transfer only measures.
+    /// There is no transfer, and the other fields mean nothing.
     #[default]
+    Idle,
+    /// The controller steers, and the transfer only measures.
     Measuring,
     Jumping(Jump),
     /// Recovering from congestion during the jump, at no more than the rate that caused it.
@@ -86,22 +102,26 @@ enum Phase {
     },
 }
 
-impl Guarded {
+impl Guarded<'_> {
     #[inline(never)]
     fn begin(&mut self, idle: Option<Duration>, path: &mut Path<'_>, cx: &mut Context<'_>) {
         let rtt = path.rtt.min().unwrap_or(Duration::MAX);
         let entry = fitting_entry(rtt, cx);
-        let mut transfer = cx.shared.transfers.take();
         let publish_at = cx.now + (rtt * PUBLISH_ROUNDS).max(PUBLISH_INTERVAL);
-        *transfer =
+        let new =
             Transfer { start: path.una, entry, sending: true, publish_at, ..Transfer::default() };
+        let transfer = &mut *self.transfer;
+        *transfer = Transfer { phase: Phase::Measuring, ..new };
         cx.cache.set_sending(true);
+        transfer.count_senders(cx);
 
         let rested = idle.is_some_and(|idle| idle > path.rtt.rto(cx.shared.config.min_rto, 0));
-        self.troubled &= !rested;
+        self.history.recent_loss &= !rested;
         let window = &path.control.window;
-        let running = self.jumped && idle.is_none_or(|idle| idle < PAUSE);
-        if let Some(entry) = entry.filter(|_| !self.troubled && !running && !path.recovering) {
+        let running = self.history.jumped && idle.is_none_or(|idle| idle < PAUSE);
+        if let Some(entry) =
+            entry.filter(|_| !self.history.recent_loss && !running && !path.recovering)
+        {
             let largest = Bandwidth::of(cx.shared.config.max_jump.into(), rtt).unwrap_or_default();
             let own = if rested { None } else { Bandwidth::of(window.cwnd().into(), rtt) };
             let rate =
@@ -111,24 +131,23 @@ impl Guarded {
             {
                 let peer = path.peer;
                 let tunes_itself =
-                    peer.sack && peer.largest >= PASSING_WINDOW && peer.scale >= PASSING_SCALE;
-                if tunes_itself && entry.caution == 0 && rtt >= PASSING_RTT {
-                    transfer.passing = 0xffff << peer.scale;
+                    peer.sack && peer.largest >= OVERRIDE_WINDOW && peer.scale >= OVERRIDE_SCALE;
+                if tunes_itself && entry.caution == 0 && rtt >= OVERRIDE_RTT {
+                    transfer.rwnd_override = 0xffff << peer.scale;
                 }
-                let open = path.next..peer.edge.max(path.una + u64::from(transfer.passing));
+                let open = path.next..peer.edge.max(path.una + u64::from(transfer.rwnd_override));
                 let mut jump = Jump::new(rate, rtt, open, window);
                 jump.doubtful = rtt.abs_diff(entry.rtt_min) > rtt / (2 * QUEUE_DIVISOR);
                 transfer.phase = Phase::Jumping(jump);
-                self.jumped = true;
+                self.history.jumped = true;
                 cx.shared.tally.jumps += 1;
             }
         }
-        self.transfer = Some(transfer);
     }
 
     fn finish(&mut self, path: &mut Path<'_>, cx: &mut Context<'_>) {
-        let Some(mut transfer) = self.transfer.take() else { return };
-        if !matches!(transfer.phase, Phase::Measuring) {
+        let Some(transfer) = self.transfer.active() else { return };
+        if transfer.is_steering() {
             // Only the part of the jump that the path carried is the connection's to keep.
             let carried = transfer.meter.window(path.rtt.min().unwrap_or_default()).unwrap_or(0);
             let window = &path.control.window;
@@ -140,7 +159,7 @@ impl Guarded {
         }
         transfer.publish(path, cx);
         cx.cache.set_sending(false);
-        cx.shared.transfers.give(transfer);
+        (transfer.phase, transfer.rwnd_override) = (Phase::Idle, 0);
     }
 }
 
@@ -152,9 +171,44 @@ fn fitting_entry(rtt: Duration, cx: &mut Context<'_>) -> Option<PathEntry> {
 }
 
 impl Transfer {
+    /// Up to the tag of the phase.
+    pub const HOT: usize = std::mem::offset_of!(Self, phase) + 1;
+
+    #[inline]
+    pub fn pacing_rate(&self) -> Option<Bandwidth> {
+        match &self.phase {
+            Phase::Idle | Phase::Measuring => None,
+            Phase::Jumping(jump) => Some(jump.pacing_rate()),
+            Phase::Retreating { rate, .. } => Some(*rate),
+        }
+    }
+
+    #[inline]
+    fn active(&mut self) -> Option<&mut Self> {
+        Some(self).filter(|transfer| !matches!(transfer.phase, Phase::Idle))
+    }
+
+    #[inline]
+    pub fn is_steering(&self) -> bool {
+        !matches!(self.phase, Phase::Idle | Phase::Measuring)
+    }
+
+    /// Whether an ACK at `now` counts the peer's connections.
+    #[inline]
+    pub fn reviews(&self, now: Instant) -> bool {
+        self.is_steering() || (matches!(self.phase, Phase::Measuring) && now >= self.review_at)
+    }
+
+    /// Counts the peer's connections, which all cores change.
+    fn count_senders(&mut self, cx: &Context<'_>) -> u32 {
+        let senders = cx.cache.senders();
+        self.most_senders = self.most_senders.max(senders);
+        senders
+    }
+
     fn hand_over(&mut self, cwnd: u32, ssthresh: Option<u32>, path: &mut Path<'_>, now: Instant) {
         path.control.hand_over(Handover { now, cwnd, ssthresh });
-        (self.phase, self.passing) = (Phase::Measuring, 0);
+        (self.phase, self.rwnd_override) = (Phase::Measuring, 0);
     }
 
     fn steer(&mut self, ack: &Ack<'_>, path: &mut Path<'_>) {
@@ -168,12 +222,12 @@ impl Transfer {
             Verdict::Continue => {}
             Verdict::AtCapacity => self.hand_over(cwnd, Some(cwnd), path, ack.now),
             Verdict::Contested => self.hand_over(cwnd, None, path, ack.now),
-            Verdict::Roomy => {
+            Verdict::HasHeadroom => {
                 // Slow start ends in loss, which past the window would cost far more.
-                let passing = self.passing.min(cwnd.saturating_mul(2));
+                let limit = self.rwnd_override.min(cwnd.saturating_mul(2));
                 self.hand_over(cwnd, None, path, ack.now);
                 path.control.window.on_flight_size(cwnd);
-                (self.passing, self.roomy) = (passing, true);
+                (self.rwnd_override, self.has_headroom) = (limit, true);
             }
         }
     }
@@ -198,13 +252,15 @@ impl Transfer {
             && !ack.recovering
             && ack.advanced == ack.delivered
         {
-            (self.passing, self.caution) = (0, self.caution.max(BRIEF_CAUTION));
+            (self.rwnd_override, self.caution) = (0, self.caution.max(BRIEF_CAUTION));
         }
     }
 
     fn publish(&mut self, path: &Path<'_>, cx: &mut Context<'_>) {
         let Some(rtt) = path.rtt.min() else { return };
-        self.publish_at = cx.now + (rtt * PUBLISH_ROUNDS).max(PUBLISH_INTERVAL);
+        let interval = PUBLISH_INTERVAL * (1 << self.published.min(PUBLISH_DOUBLINGS));
+        self.publish_at = cx.now + (rtt * PUBLISH_ROUNDS).max(interval);
+        self.published = self.published.saturating_add(1);
         let most =
             Bandwidth::of((path.una - self.start) * MOST_EXTRAPOLATION, rtt).unwrap_or_default();
         let Some(measured) = self.meter.rate().map(|rate| rate.min(most)) else { return };
@@ -213,7 +269,7 @@ impl Transfer {
         let known = entry.map_or(Bandwidth::ZERO, |entry| entry.bandwidth);
         // Connections that share the path each see a part of it.
         let whole = measured.mul_f64(self.most_senders.max(1).into()).min(known).max(measured);
-        let bandwidth = match (self.path_limited, self.roomy) {
+        let bandwidth = match (self.path_limited, self.has_headroom) {
             (true, _) if self.lost || whole < known.mul_f64(0.5) => whole,
             // A path that wavers keeps half of its history.
             (true, _) => Bandwidth::from_bps(whole.as_bps().midpoint(known.as_bps())).max(whole),
@@ -236,7 +292,7 @@ impl Transfer {
     }
 }
 
-impl Policy for Guarded {
+impl Policy for Guarded<'_> {
     fn on_established(
         &mut self,
         _entry: Option<PathEntry>,
@@ -244,24 +300,23 @@ impl Policy for Guarded {
         _path: &mut Path<'_>,
         _cx: &mut Context<'_>,
     ) {
-        self.troubled = !clean;
+        self.history.recent_loss = !clean;
     }
 
     #[inline]
     fn before_send(&mut self, idle: Option<Duration>, path: &mut Path<'_>, cx: &mut Context<'_>) {
-        if self.transfer.is_none()
+        if self.transfer.active().is_none()
             && path.unsent + u64::from(path.in_flight) > path.control.window.initial.into()
         {
             self.begin(idle, path, cx);
         }
-        let Some(transfer) = &mut self.transfer else { return };
+        let Some(transfer) = self.transfer.active() else { return };
         let sending = (path.unsent > 0 || path.recovering) && path.peer.edge > path.una;
         if std::mem::replace(&mut transfer.sending, sending) != sending {
             cx.cache.set_sending(sending);
         }
-        if sending {
-            let senders = cx.cache.senders();
-            transfer.most_senders = transfer.most_senders.max(senders);
+        if sending && transfer.is_steering() {
+            let senders = transfer.count_senders(cx);
             if let Phase::Jumping(jump) = &mut transfer.phase {
                 let window = &mut path.control.window;
                 jump.before_send(path.next, senders, window);
@@ -273,25 +328,29 @@ impl Policy for Guarded {
 
     #[inline]
     fn on_ack(&mut self, ack: &Ack<'_>, path: &mut Path<'_>, cx: &mut Context<'_>) -> bool {
-        let Some(transfer) = &mut self.transfer else { return false };
+        let Some(transfer) = self.transfer.active() else { return false };
         transfer.meter.on_ack(ack, path.control.window.mss);
         transfer.watch_reader(ack, path);
-        let steering = !matches!(transfer.phase, Phase::Measuring);
+        let steering = transfer.is_steering();
         if steering {
             transfer.steer(ack, path);
         }
-        if ack.now >= transfer.publish_at {
-            transfer.publish(path, cx);
+        if ack.now >= transfer.review_at {
+            transfer.review_at = ack.now + ack.rtt.min().unwrap_or_default();
+            transfer.count_senders(cx);
+            if ack.now >= transfer.publish_at {
+                transfer.publish(path, cx);
+            }
         }
         steering
     }
 
     fn on_congestion(&mut self, signal: Signal, path: &mut Path<'_>, cx: &mut Context<'_>) -> bool {
-        self.troubled = true;
-        let Some(transfer) = &mut self.transfer else { return false };
-        transfer.passing = 0;
+        self.history.recent_loss = true;
+        let Some(transfer) = self.transfer.active() else { return false };
+        transfer.rwnd_override = 0;
         let ceiling = match &transfer.phase {
-            Phase::Measuring => return false,
+            Phase::Idle | Phase::Measuring => return false,
             Phase::Jumping(jump) => jump.share(),
             Phase::Retreating { rate, .. } => *rate,
         };
@@ -313,7 +372,7 @@ impl Policy for Guarded {
 
     /// The window returns to what the path was seen to carry, by slow start and no further.
     fn on_recovered(&mut self, path: &mut Path<'_>, cx: &mut Context<'_>) {
-        if let Some(transfer) = &mut self.transfer
+        if let Some(transfer) = self.transfer.active()
             && let Phase::Retreating { carried, .. } = transfer.phase
         {
             let rtt = path.rtt.min().unwrap_or_default();
@@ -329,8 +388,8 @@ impl Policy for Guarded {
     }
 
     fn on_overrun(&mut self, path: &mut Path<'_>, cx: &mut Context<'_>) {
-        let Some(transfer) = &mut self.transfer else { return };
-        transfer.passing = 0;
+        let Some(transfer) = self.transfer.active() else { return };
+        transfer.rwnd_override = 0;
         // Behind a hole even a quick reader overruns.
         if !path.recovering {
             transfer.caution = OVERRUN_CAUTION;
@@ -342,7 +401,7 @@ impl Policy for Guarded {
 
     #[inline]
     fn on_drained(&mut self, path: &mut Path<'_>, cx: &mut Context<'_>) {
-        if self.transfer.is_some() {
+        if self.transfer.active().is_some() {
             self.finish(path, cx);
         }
     }
@@ -354,27 +413,5 @@ impl Policy for Guarded {
         cx: &mut Context<'_>,
     ) {
         self.on_drained(path, cx);
-    }
-
-    #[inline]
-    fn pacing_rate(&self) -> Option<Bandwidth> {
-        match &self.transfer.as_ref()?.phase {
-            Phase::Measuring => None,
-            Phase::Jumping(jump) => Some(jump.pacing_rate()),
-            Phase::Retreating { rate, .. } => Some(*rate),
-        }
-    }
-
-    #[inline]
-    fn window_override(&self) -> u32 {
-        self.transfer.as_ref().map_or(0, |transfer| transfer.passing)
-    }
-
-    fn watches_overrun(&self) -> bool {
-        self.jumped
-    }
-
-    fn has_jumped(&self) -> bool {
-        self.jumped
     }
 }
