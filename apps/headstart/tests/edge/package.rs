@@ -22,7 +22,10 @@ fn the_package_holds_a_working_binary_unit_manual_and_completions() {
     let file = |path: &str| folder.file(&format!("root/{path}"));
 
     let depends = output("dpkg-deb", &["--field", package, "Depends"]);
-    assert!(depends.contains("librte-net-af-packet") && depends.contains("libc6"), "{depends}");
+    assert!(depends.contains("libc6"), "{depends}");
+    for driver in "af-packet bnxt bond ena gve i40e iavf ice igc mlx5 virtio vmxnet3".split(' ') {
+        assert!(depends.contains(&format!("librte-net-{driver}")), "no {driver} in {depends}");
+    }
     for dependency in depends.trim().split(", ").filter(|name| name.starts_with("librte")) {
         output("dpkg-query", &["--status", dependency.split(' ').next().unwrap()]);
     }
@@ -47,6 +50,9 @@ fn the_package_holds_a_working_binary_unit_manual_and_completions() {
     let unit = fs::read_to_string(file("lib/systemd/system/headstart.service")).unwrap();
     let copy = folder.file("headstart.service");
     fs::write(&copy, unit.replace("/usr/bin/headstart", BIN)).unwrap();
+    let drop_ins = folder.file("headstart.service.d");
+    fs::create_dir(&drop_ins).unwrap();
+    fs::copy(file("usr/share/headstart/no-iommu.conf"), drop_ins + "/no-iommu.conf").unwrap();
     let mut verify = command("systemd-analyze");
     verify.args(["verify", "--man=no", &copy]);
     let complaints = finish(verify).success().unwrap().stderr;

@@ -1,6 +1,7 @@
 //! A survey of the machine that changes nothing.
 
-use super::{IOMMU_FIX, Machine, Nic};
+use super::binding::IOMMU_FIX;
+use super::sysfs::{Machine, Nic};
 use crate::{Config, Error, Offloads, device, linux};
 
 /// The result of one check.
@@ -51,7 +52,7 @@ impl Machine {
         let tap =
             device::check_tap_access().map(|()| "this user can make the default device".into());
         let mut findings = vec![
-            finding("DPDK", self.drivers(), Verdict::Failure),
+            finding("DPDK", self.check_common_drivers(), Verdict::Failure),
             finding("TSC", self.cycle_counter(), Verdict::Warning),
             finding("checksums", self.vector_unit(), Verdict::Warning),
             finding("TAP", tap, Verdict::Warning),
@@ -60,9 +61,7 @@ impl Machine {
         ];
         let nics = self.nics();
         if let Some(address) = pci {
-            let ready =
-                self.check_pci(address, memory).map(|address| format!("{address} is ready"));
-            findings.push(finding("--pci", ready, Verdict::Failure));
+            findings.push(finding("--pci", self.readiness(address, memory), Verdict::Failure));
         } else if nics.is_empty() {
             let none = Error::new("there is none on PCI")
                 .fix("use --iface, --vdev or the default TAP device");
@@ -73,30 +72,18 @@ impl Machine {
             let bound =
                 |()| format!("{address} is bound to `{}`", driver.as_deref().unwrap_or_default());
             findings.push(finding("NIC", self.check_binding(nic).map(bound), Verdict::Warning));
+            let taken = |driver| format!("DPDK's {driver} takes {address}");
+            findings.push(finding("driver", self.check_driver(nic).map(taken), Verdict::Warning));
             findings.push(finding("NUMA", self.numa(address), Verdict::Warning));
             findings.push(finding("offloads", offloads(nic), Verdict::Warning));
         }
         findings
     }
 
-    fn drivers(&self) -> Result<String, Error> {
-        let (version, folder) = (headstart_dpdk::version(), headstart_dpdk::driver_folder());
-        let files = self.list(folder.trim_start_matches('/'));
-        let has = |name: &str| {
-            files
-                .iter()
-                .any(|file| file.starts_with(&format!("librte_{}.so", name.replace('-', "_"))))
-        };
-        let needed = ["mempool-ring", "net-af-packet", "net-af-xdp", "net-memif", "net-tap"];
-        let missing: Vec<&str> = needed.into_iter().filter(|name| !has(name)).collect();
-        if missing.is_empty() {
-            return Ok(format!("{version}, with its drivers in {folder}"));
-        }
-        Err(Error::new(format!(
-            "{version} lacks these drivers in {folder}: {}",
-            missing.join(", ")
-        ))
-        .fix("run: sudo apt-get install dpdk libdpdk-dev"))
+    fn readiness(&self, address: &str, memory: u64) -> Result<String, Error> {
+        let address = self.check_pci(address, memory)?;
+        let driver = self.check_driver(&self.find_nic(&address)?)?;
+        Ok(format!("{address} is ready for DPDK's {driver}"))
     }
 
     /// `None` where the CPU lists no x86 flags.
@@ -142,10 +129,7 @@ impl Machine {
         if self.list("sys/class/iommu").is_empty() {
             return Err(Error::new("there is none, so vfio-pci cannot take a NIC")
                 .fix(IOMMU_FIX)
-                .fix(
-                    "in a virtual machine without one, giving up its protection: \
-                 sudo modprobe vfio enable_unsafe_noiommu_mode=1",
-                ));
+                .fix(self.without_iommu("ADDRESS")));
         }
         Ok("it is on".into())
     }
@@ -173,8 +157,8 @@ impl Machine {
 }
 
 /// Asking a device through DPDK would reset it, so only a kernel driver is asked.
-fn offloads(Nic { address, interface, .. }: &Nic) -> Result<String, Error> {
-    let Some(name) = interface else {
+fn offloads(Nic { address, interfaces, .. }: &Nic) -> Result<String, Error> {
+    let Some(name) = interfaces.first() else {
         return Ok(format!(
             "{address} cannot be asked without a reset; --pci prints them as it starts"
         ));
@@ -220,6 +204,11 @@ mod tests {
         put(&machine, &format!("{NIC}/class"), "0x020000\n");
         put(&machine, &format!("{NIC}/driver"), "-> ../ice");
         put(&machine, &format!("{NIC}/net/enp59s0f0/mtu"), "1500\n");
+        put(&machine, &format!("{NIC}/vendor"), "0x8086\n");
+        put(&machine, &format!("{NIC}/device"), "0x1593\n");
+        let drivers = headstart_dpdk::driver_folder();
+        let ice = format!("{drivers}/librte_net_ice.so");
+        let link = format!("-> {ice}");
         put(&machine, &format!("{NIC}/numa_node"), "1\n");
         put(&machine, "sys/devices/system/node/node1/cpulist", "16-31\n");
         put(&machine, "proc/cpuinfo", "flags\t: tsc constant_tsc avx2\n");
@@ -228,6 +217,8 @@ mod tests {
             ("IOMMU", "intel_iommu=on", "sys/class/iommu/dmar0".into(), ""),
             ("--pci", "--iface enp59s0f0", format!("{NIC}/driver"), "-> ../vfio-pci"),
             ("--pci", "dpdk-hugepages.py", format!("sys/kernel/mm/{pages}"), "512\n"),
+            ("--pci", "apt-get install librte-net-ice2", ice[1..].into(), &link),
+            ("--pci", "ice.pkg", "lib/firmware/intel/ice/ddp/ice.pkg".into(), ""),
             ("NUMA", "--node 1", format!("sys/devices/system/node/node1/{pages}"), "512\n"),
             ("TSC", "invtsc", "proc/cpuinfo".into(), "flags\t: tsc constant_tsc nonstop_tsc\n"),
         ] {
@@ -239,5 +230,71 @@ mod tests {
         assert_eq!(verdict(&machine, "--pci").0, Verdict::Good);
         assert!(verdict(&machine, "NUMA").1.contains("--cores from 16-31"));
         assert_eq!(verdict(&machine, "DPDK").0, Verdict::Failure);
+    }
+
+    fn machine_with(driver: &str) -> (tempfile::TempDir, Machine) {
+        let root = tempfile::tempdir().unwrap();
+        let machine = Machine { root: root.path().into() };
+        put(&machine, &format!("{NIC}/class"), "0x020000\n");
+        put(&machine, &format!("{NIC}/driver"), &format!("-> ../{driver}"));
+        put(&machine, &format!("{NIC}/net/eth0/mtu"), "1500\n");
+        (root, machine)
+    }
+
+    #[test]
+    fn the_nic_with_the_default_route_is_named_as_such() {
+        let zeros = "0".repeat(32);
+        let v6 = |len, name| format!("{zeros} {len} {zeros} 00 {zeros} 00000400 1 0 3 {name}\n");
+        let v4 =
+            |to, mask, name| format!("{name}\t{to}\t010200C0\t0003\t0\t0\t0\t{mask}\t0\t0\t0\n");
+        for (table, routes, cuts_off) in [
+            ("route", v4("00000000", "00000000", "eth0"), true),
+            ("route", v4("00000000", "00000000", "vlan7"), true),
+            (
+                "route",
+                v4("000200C0", "00FFFFFF", "eth0") + &v4("00000000", "00000000", "eth1"),
+                false,
+            ),
+            ("ipv6_route", v6("00", "bond0"), true),
+            ("ipv6_route", v6("40", "eth0") + &v6("00", "lo"), false),
+        ] {
+            for (driver, says) in [("ice", "SSH included"), ("mana", "all its traffic")] {
+                let (_root, machine) = machine_with(driver);
+                put(&machine, "sys/class/net/vlan7/lower_bond0", "");
+                put(&machine, "sys/class/net/bond0/lower_eth0", "");
+                put(&machine, &format!("proc/net/{table}"), &routes);
+                let (_, text) = verdict(&machine, "--pci");
+                assert_eq!(text.contains(says), cuts_off, "{routes}: {text}");
+            }
+        }
+    }
+
+    #[test]
+    fn the_way_without_an_iommu_is_one_that_the_kernel_has() {
+        let (_root, machine) = machine_with("ena");
+        put(&machine, "proc/sys/kernel/osrelease", "6.1.0\n");
+        for (config, advice, other) in [
+            ("# CONFIG_VFIO_NOIOMMU is not set\n", "uio_pci_generic", "noiommu_mode"),
+            ("CONFIG_VFIO_NOIOMMU=y\n", "noiommu_mode", "uio_pci_generic"),
+        ] {
+            put(&machine, "boot/config-6.1.0", config);
+            for (_, text) in ["IOMMU", "--pci"].map(|subject| verdict(&machine, subject)) {
+                assert!(text.contains(advice) && !text.contains(other), "{text}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_nic_without_an_iommu_needs_the_right_to_read_physical_addresses() {
+        for driver in ["uio_pci_generic", "igb_uio", "vfio-pci"] {
+            let (_root, machine) = machine_with(driver);
+            put(&machine, &format!("{NIC}/iommu_group"), "-> ../0");
+            put(&machine, "dev/vfio/noiommu-0", "");
+            for (mask, lacks) in [("0000008000007000", true), ("0000008000207000", false)] {
+                put(&machine, "proc/self/status", &format!("Name:\tx\nCapEff:\t{mask}\n"));
+                let (_, text) = verdict(&machine, "--pci");
+                assert_eq!(text.contains("no-iommu.conf"), lacks, "{driver}: {text}");
+            }
+        }
     }
 }
