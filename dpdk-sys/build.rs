@@ -5,16 +5,18 @@ use std::error::Error;
 use std::path::PathBuf;
 use std::process::{Command, ExitCode};
 
-const FUNCTIONS: &str = "hs_.*|rte_eal_(init|has_hugepages)|rte_version|rte_strerror\
-    |rte_dev_(probe|remove)|rte_thread_(un)?register|rte_malloc_socket|rte_free\
+const FUNCTIONS: &str = "hs_.*|rte_eal_(init|has_hugepages|iova_mode)|rte_version|rte_strerror\
+    |rte_dev_(probe|remove)|rte_thread_(un)?register|rte_zmalloc_socket|rte_free\
     |rte_intr_(instance_alloc|fd_set|type_set|callback_register)\
     |rte_mempool_(free|in_use_count)|rte_pktmbuf_free_bulk|rte_mbuf_dyn_tx_timestamp_register\
     |rte_eth_dev_(get_port_by_name|info_get|configure|adjust_nb_rx_tx_desc|socket_id|start|stop)\
     |rte_eth_dev_(close|rss_hash_conf_get|rss_reta_query)|rte_eth_[rt]x_queue_setup\
+    |rte_eth_dev_(set_mtu|vlan_filter|callback_register)|rte_eth_promiscuous_(en|dis)able\
+    |rte_(dev|mem)_event_callback_register|rte_timer_(subsystem_init|init|reset)\
     |rte_eth_(find_next|macaddr_get|allmulticast_enable|stats_get|read_clock|tx_done_cleanup)";
 
 fn build() -> Result<(), Box<dyn Error>> {
-    pkg_config::Config::new().atleast_version("22.11").probe("libdpdk").map_err(|error| {
+    let dpdk = pkg_config::Config::new().atleast_version("22.11").probe("libdpdk").map_err(|error| {
         format!(
             "DPDK 22.11 or later was not found\n  run: sudo apt-get install libdpdk-dev\n{error}"
         )
@@ -33,13 +35,18 @@ fn build() -> Result<(), Box<dyn Error>> {
         shim.flag(flag);
     }
     // The shim's library comes after DPDK's on the link line, where `--as-needed` has passed.
-    shim.file("src/shim.c").opt_level(3).try_compile("hs_shim")?;
-    for library in ["ethdev", "mbuf", "mempool", "eal"] {
+    shim.files(["src/shim.c", "src/control.c"]).opt_level(3).try_compile("hs_shim")?;
+    for library in ["net_bond", "ethdev", "mbuf", "mempool", "timer", "eal"] {
         println!("cargo::rustc-link-lib=rte_{library}");
     }
 
+    // From 23.11 on, logging is a library of its own.
+    if dpdk.libs.iter().any(|library| library == "rte_log") {
+        println!("cargo::rustc-link-lib=rte_log");
+    }
+
     bindgen::builder()
-        .header("src/shim.h")
+        .header("src/control.h")
         .clang_args(flags)
         .allowlist_function(FUNCTIONS)
         .allowlist_var("HS_.*|RTE_EAL_PMD_PATH")
@@ -50,7 +57,7 @@ fn build() -> Result<(), Box<dyn Error>> {
         .prepend_enum_name(false)
         .generate()?
         .write_to_file(PathBuf::from(env::var("OUT_DIR")?).join("bindings.rs"))?;
-    println!("cargo::rerun-if-changed=src/shim.c\ncargo::rerun-if-changed=src/shim.h");
+    println!("cargo::rerun-if-changed=src");
     Ok(())
 }
 

@@ -88,22 +88,23 @@ bool hs_link_is_up(uint16_t port)
 	return rte_eth_link_get_nowait(port, &link) == 0 && link.link_status == RTE_ETH_LINK_UP;
 }
 
-static int widen(const struct rte_memseg_list *list, void *arg)
-{
-	uintptr_t *bounds = arg, start = (uintptr_t)list->base_va;
+struct region_walk {
+	hs_region_visitor visit;
+	void *arg;
+};
 
-	bounds[0] = RTE_MIN(bounds[0], start);
-	bounds[1] = RTE_MAX(bounds[1], start + list->len);
+static int visit_region(const struct rte_memseg_list *list, void *arg)
+{
+	struct region_walk *walk = arg;
+
+	if (!list->external)
+		walk->visit(walk->arg, (uintptr_t)list->base_va, list->len, list->page_sz);
 	return 0;
 }
 
-void hs_dma_bounds(uintptr_t *start, uintptr_t *end)
+void hs_walk_regions(hs_region_visitor visit, void *arg)
 {
-	uintptr_t bounds[2] = {UINTPTR_MAX, 0};
-
-	rte_memseg_list_walk(widen, bounds);
-	*start = bounds[0];
-	*end = bounds[1];
+	rte_memseg_list_walk(visit_region, &(struct region_walk){visit, arg});
 }
 
 size_t hs_dma_run(const void *data, uint64_t *iova)

@@ -29,6 +29,7 @@ EXPORT(ETH_RSS_NONFRAG_IPV6_TCP);
 EXPORT(ETH_MQ_RX_RSS);
 EXPORT(INTR_HANDLE_EXT);
 EXPORT(MAX_ETHPORTS);
+EXPORT(MBUF_F_EXTERNAL);
 EXPORT(MBUF_F_RX_L4_CKSUM_MASK);
 EXPORT(MBUF_F_RX_IP_CKSUM_MASK);
 EXPORT(MBUF_F_RX_IP_CKSUM_BAD);
@@ -74,8 +75,9 @@ uint16_t hs_tx_prepare(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, u
 uint16_t hs_tx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count);
 bool hs_link_is_up(uint16_t port);
 
-/* The addresses between which all of DPDK's memory lies. */
-void hs_dma_bounds(uintptr_t *start, uintptr_t *end);
+/* Calls `visit` for each run of addresses that DPDK has reserved for its pages. */
+typedef void (*hs_region_visitor)(void *arg, size_t start, size_t len, size_t page);
+void hs_walk_regions(hs_region_visitor visit, void *arg);
 
 /* How many bytes from `data` on a device can read at `*iova`; zero outside DPDK's memory. */
 size_t hs_dma_run(const void *data, uint64_t *iova);

@@ -19,7 +19,7 @@ use crate::{Error, check};
 static CLOSED: AtomicBool = AtomicBool::new(true);
 static INSIDE: AtomicUsize = AtomicUsize::new(0);
 /// Readable whenever the interrupt thread should return to our callback.
-static BELL: OnceLock<OwnedFd> = OnceLock::new();
+static DOORBELL: OnceLock<OwnedFd> = OnceLock::new();
 
 const PATIENCE: Duration = Duration::from_micros(50);
 
@@ -68,29 +68,29 @@ impl Drop for Pass {
 /// Parks the interrupt thread from now on. The caller holds the control lock.
 pub(crate) fn install() -> Result<(), Error> {
     const ACTION: &str = "watch the memif socket";
-    if BELL.get().is_some() {
+    if DOORBELL.get().is_some() {
         return Ok(());
     }
-    let bell = eventfd(1, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)
+    let doorbell = eventfd(1, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)
         .map_err(|error| Error::new(ACTION, error.raw_os_error()))?;
     // SAFETY: the handle is never freed, and the descriptor lives in a static from here on.
     unsafe {
         let handle = sys::rte_intr_instance_alloc(0);
-        check(ACTION, sys::rte_intr_fd_set(handle, bell.as_raw_fd()))?;
+        check(ACTION, sys::rte_intr_fd_set(handle, doorbell.as_raw_fd()))?;
         check(ACTION, sys::rte_intr_type_set(handle, sys::HS_INTR_HANDLE_EXT as _))?;
         check(ACTION, sys::rte_intr_callback_register(handle, Some(park), std::ptr::null_mut()))?;
     }
-    BELL.get_or_init(|| bell);
+    DOORBELL.get_or_init(|| doorbell);
     Ok(())
 }
 
 unsafe extern "C" fn park(_: *mut c_void) {
-    let bell = BELL.wait();
-    let _ = rustix::io::read(bell, &mut [0; 8]);
+    let doorbell = DOORBELL.wait();
+    let _ = rustix::io::read(doorbell, &mut [0; 8]);
     CLOSED.store(false, SeqCst);
 
     // An epoll descriptor is readable when anything that it watches is.
-    let epoll = watcher_of(bell.as_raw_fd());
+    let epoll = watcher_of(doorbell.as_raw_fd());
     let mut work = libc::pollfd { fd: epoll.unwrap_or(-1), events: libc::POLLIN, revents: 0 };
     let timeout_ms = if epoll.is_some() { -1 } else { 10 };
     // SAFETY: one valid entry.
@@ -100,15 +100,16 @@ unsafe extern "C" fn park(_: *mut c_void) {
     while INSIDE.load(SeqCst) > 0 {
         std::thread::sleep(PATIENCE);
     }
-    let _ = rustix::io::write(bell, &1u64.to_ne_bytes());
+    let _ = rustix::io::write(doorbell, &1u64.to_ne_bytes());
 }
 
 /// The interrupt thread's epoll descriptor, which DPDK keeps to itself and often replaces. It
-/// is the only one on which restating DPDK's interest in `bell` succeeds.
-fn watcher_of(bell: RawFd) -> Option<RawFd> {
+/// is the only one on which restating DPDK's interest in `doorbell` succeeds.
+fn watcher_of(doorbell: RawFd) -> Option<RawFd> {
     let events = libc::EPOLLIN | libc::EPOLLPRI | libc::EPOLLRDHUP | libc::EPOLLHUP;
-    let mut interest = libc::epoll_event { events: events as u32, u64: bell as u64 };
+    let mut interest = libc::epoll_event { events: events as u32, u64: doorbell as u64 };
     // SAFETY: the call has no effect on any other descriptor, open or not.
-    (0..1 << 16)
-        .find(|&fd| unsafe { libc::epoll_ctl(fd, libc::EPOLL_CTL_MOD, bell, &mut interest) } == 0)
+    (0..1 << 16).find(
+        |&fd| unsafe { libc::epoll_ctl(fd, libc::EPOLL_CTL_MOD, doorbell, &mut interest) } == 0,
+    )
 }

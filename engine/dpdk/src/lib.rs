@@ -2,23 +2,34 @@
 
 #![allow(unsafe_code, reason = "this crate is the fence around DPDK")]
 
+mod device;
 mod dma;
 mod eal;
+mod emulation;
+mod ethdev;
+mod events;
 mod gate;
+mod iommu;
 mod mbuf;
 mod outgoing;
 mod pool;
 mod port;
 mod queue;
+mod settings;
 mod tsc;
 
-pub use dma::{Dma, Mapped};
+pub use dma::{Dma, DmaBuffer, Mapped};
 pub use eal::{Eal, Lcore, driver_folder, version};
+pub use emulation::{EmulatedQueue, Requests};
+pub use ethdev::Ethdev;
+pub use events::Health;
+pub use iommu::check_mappings;
 pub use mbuf::{Batch, Chain, Headers, Mbuf};
 pub use outgoing::Outgoing;
 pub use pool::Pool;
-pub use port::{Capabilities, Features, Port, Probed, Rss, Setup, Statistics};
-pub use queue::Queue;
+pub use port::Port;
+pub use queue::{Queue, Refusal};
+pub use settings::{Capabilities, Features, FlowRule, Rss, Setup, Statistics};
 pub use tsc::{Calibration, Tsc};
 
 use std::ffi::{CStr, c_int};
@@ -34,6 +45,11 @@ pub struct Error {
 }
 
 impl Error {
+    /// A failure to do `action`, for the reason that an error number names.
+    pub fn from_code(action: &'static str, code: i32) -> Self {
+        Self { action, code, log: Vec::new() }
+    }
+
     /// The kind of the error number that DPDK gave.
     pub fn kind(&self) -> io::ErrorKind {
         io::Error::from_raw_os_error(self.code).kind()

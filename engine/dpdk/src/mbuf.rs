@@ -36,9 +36,9 @@ const TX_OFFLOAD: Field<u64> = field(sys::HS_AT_TX_OFFLOAD);
 
 /// One live buffer of a frame that the holder owns.
 #[derive(Clone, Copy)]
-struct Link(NonNull<sys::rte_mbuf>);
+struct Segment(NonNull<sys::rte_mbuf>);
 
-impl Link {
+impl Segment {
     #[inline(always)]
     fn get<T: Copy>(self, field: Field<T>) -> T {
         // SAFETY: the buffer is alive, and has a `T` at this offset.
@@ -82,8 +82,8 @@ pub struct Headers {
 
 impl Mbuf {
     #[inline(always)]
-    fn head(&self) -> Link {
-        Link(self.0)
+    fn head(&self) -> Segment {
+        Segment(self.0)
     }
 
     /// The bytes in the first buffer: the whole frame, unless it is a chain.
@@ -114,9 +114,22 @@ impl Mbuf {
 
     /// The bytes in each buffer of the chain.
     pub fn parts(&self) -> impl Iterator<Item = &[u8]> {
-        std::iter::successors(Some(self.head()), |link| NonNull::new(link.get(NEXT)).map(Link))
+        self.segments()
             // SAFETY: the head owns its chain, and no length exceeds its room.
-            .map(|link| unsafe { slice::from_raw_parts(link.start().cast_const(), link.len()) })
+            .map(|segment| unsafe {
+                slice::from_raw_parts(segment.start().cast_const(), segment.len())
+            })
+    }
+
+    /// For each buffer of the chain, whether it points at a chunk.
+    pub fn attached_parts(&self) -> impl Iterator<Item = bool> {
+        self.segments().map(|segment| segment.get(OL_FLAGS) & sys::HS_MBUF_F_EXTERNAL != 0)
+    }
+
+    fn segments(&self) -> impl Iterator<Item = Segment> {
+        std::iter::successors(Some(self.head()), |segment| {
+            NonNull::new(segment.get(NEXT)).map(Segment)
+        })
     }
 
     /// Lets `write` fill an empty buffer, and takes its result as the frame's length.
@@ -168,12 +181,12 @@ impl Mbuf {
     /// `payload` must outlive the frame, and no buffer of `handle`'s pool may be used otherwise.
     #[inline(always)]
     pub(crate) unsafe fn point_at(&mut self, handle: Self, payload: &[u8]) {
-        let (head, link, len) = (self.head(), handle.head(), payload.len() as u16);
+        let (head, segment, len) = (self.head(), handle.head(), payload.len() as u16);
         std::mem::forget(handle);
-        link.set(BUF_ADDR, payload.as_ptr().cast_mut());
-        link.set(DATA_OFF, 0);
-        link.set(DATA_LEN, len);
-        head.set(NEXT, link.0.as_ptr());
+        segment.set(BUF_ADDR, payload.as_ptr().cast_mut());
+        segment.set(DATA_OFF, 0);
+        segment.set(DATA_LEN, len);
+        head.set(NEXT, segment.0.as_ptr());
         head.set(NB_SEGS, 2);
         head.set(PKT_LEN, head.get(PKT_LEN) + u32::from(len));
     }
@@ -196,7 +209,7 @@ impl Drop for Mbuf {
 /// A frame that is being built from several buffers.
 pub struct Chain {
     frame: Mbuf,
-    tail: Link,
+    tail: Segment,
 }
 
 impl Chain {
@@ -232,13 +245,13 @@ impl Chain {
     /// Adds a frame of one buffer to the end.
     #[inline]
     pub fn append(&mut self, buffer: Mbuf) {
-        let (head, link) = (self.frame.head(), buffer.head());
-        assert!(link.get(NEXT).is_null());
+        let (head, segment) = (self.frame.head(), buffer.head());
+        assert!(segment.get(NEXT).is_null());
         std::mem::forget(buffer);
-        self.tail.set(NEXT, link.0.as_ptr());
-        self.tail = link;
+        self.tail.set(NEXT, segment.0.as_ptr());
+        self.tail = segment;
         head.set(NB_SEGS, head.get(NB_SEGS) + 1);
-        self.grow(link.len());
+        self.grow(segment.len());
     }
 
     /// Adds `run` to the end without a copy. The `buffer` keeps the run's chunk alive until the
@@ -257,9 +270,9 @@ impl Chain {
             unsafe { chunk.cast::<Bytes>().drop_in_place() }
         }
 
-        let link = buffer.head();
-        let loan = link.get(BUF_ADDR).cast::<Loan>();
-        assert!(usize::from(link.get(BUF_LEN)) >= size_of::<Loan>() && loan.is_aligned());
+        let segment = buffer.head();
+        let loan = segment.get(BUF_ADDR).cast::<Loan>();
+        assert!(usize::from(segment.get(BUF_LEN)) >= size_of::<Loan>() && loan.is_aligned());
         let (chunk, bytes, iova) = run.into_parts();
         // SAFETY: the loan fits in the buffer, `bytes` lies in `chunk` and is no longer than
         // `MOST_ATTACHED`, and nothing writes to a full buffer.
@@ -267,7 +280,7 @@ impl Chain {
             let (owner, scratch) = (&raw mut (*loan).chunk, &raw mut (*loan).scratch);
             owner.write(chunk.clone());
             let (data, len) = (bytes.as_ptr().cast(), bytes.len() as u16);
-            let raw = link.0.as_ptr();
+            let raw = segment.0.as_ptr();
             sys::hs_attach(raw, data, iova, len, scratch.cast(), Some(release), owner.cast());
         }
         self.append(buffer);

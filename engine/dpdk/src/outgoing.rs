@@ -83,6 +83,12 @@ impl<const N: usize> Outgoing<N> {
         self.end_loans();
     }
 
+    /// Sends what the driver will take, and drops the rest.
+    pub fn force(&mut self, queue: &mut Queue) {
+        queue.force(&mut self.frames);
+        self.end_loans();
+    }
+
     /// Offers each frame in order to `take`, and keeps those that it returns.
     ///
     /// # Panics

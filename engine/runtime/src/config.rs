@@ -56,6 +56,7 @@ impl Config {
     pub const MIN_MTU: u16 = 576;
     /// The greatest MTU.
     pub const MAX_MTU: u16 = 9600;
+    const MAX_BOND_MEMBERS: usize = 8;
 
     pub(crate) fn core_count(&self) -> usize {
         self.cores.len().max(1)
@@ -77,6 +78,21 @@ impl Config {
         }
         if let Some(vlan) = self.stack.vlan.filter(|id| !(1..=4094).contains(id)) {
             return refuse(format!("--vlan {vlan} is not between 1 and 4094"));
+        }
+        if let Device::Bond(_, members) = &self.device {
+            let is_member = |device: &Device| match device {
+                Device::Interface(_, driver) => *driver != InterfaceDriver::AfXdp,
+                Device::Pci(_) | Device::Virtual(_) => true,
+                Device::Tap | Device::Bond(..) => false,
+            };
+            if !(2..=Self::MAX_BOND_MEMBERS).contains(&members.len()) {
+                let cause = format!("--bond joins 2 to {} devices", Self::MAX_BOND_MEMBERS);
+                return Err(Error::usage(cause).fix("give --pci, --iface or --vdev once for each"));
+            } else if !members.iter().all(is_member) {
+                return refuse(
+                    "a bond's members are NICs, virtual devices or af_packet interfaces".into(),
+                );
+            }
         }
         let addresses = &self.stack.addresses;
         if addresses.is_empty() && self.device != Device::Tap {
@@ -111,6 +127,10 @@ impl Config {
         Err(Error::usage(format!("an MTU of {mtu} is not between {least} and {most}{family}")))
     }
 
+    pub(crate) fn has_ipv4(&self) -> bool {
+        self.stack.addresses.iter().any(|range| range.first().is_ipv4())
+    }
+
     pub(crate) fn has_ipv6(&self) -> bool {
         self.stack.addresses.iter().any(|range| range.first().is_ipv6())
     }
@@ -128,6 +148,18 @@ pub enum Device {
     Interface(String, InterfaceDriver),
     /// A DPDK virtual device, such as `net_memif0,role=server,socket=/run/memif.sock`.
     Virtual(String),
+    /// From 2 to 8 NICs, interfaces or virtual devices as one.
+    Bond(BondMode, Vec<Device>),
+}
+
+/// How a bond uses its members.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum BondMode {
+    /// All that the switch agrees to, by IEEE 802.1AX. Each flow keeps to one.
+    Lacp,
+    /// One, until its link goes down.
+    ActiveBackup,
 }
 
 /// How DPDK reaches a kernel interface.

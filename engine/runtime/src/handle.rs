@@ -6,14 +6,14 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use crossbeam_utils::CachePadded;
 use headstart_stack::{Counters, Duration, Instant};
 
-use crate::sleep::Bell;
+use crate::sleep::Doorbell;
 use crate::{Clock, CoreStatistics, DeviceStatistics};
 
 /// Stops and watches a [`Runtime`](crate::Runtime) from any thread, before, during and after its run.
 #[derive(Clone)]
-pub struct Handle(Arc<Shared>);
+pub struct Handle(Arc<RunState>);
 
-struct Shared {
+struct RunState {
     clock: Clock,
     /// When the cores stop at the latest, in nanoseconds. They drain once it is set.
     end: CachePadded<AtomicU64>,
@@ -21,12 +21,12 @@ struct Shared {
     unaborted: AtomicUsize,
     /// How often the link has changed; it is down at zero.
     link_changes: AtomicU32,
-    bells: Vec<Arc<Bell>>,
+    doorbells: Vec<Arc<Doorbell>>,
     cores: Vec<Mutex<CoreStatistics>>,
     device: Mutex<DeviceStatistics>,
 }
 
-pub(crate) struct Link {
+pub(crate) struct LinkState {
     pub(crate) up: bool,
     /// How often it has come up.
     pub(crate) ups: u32,
@@ -37,15 +37,15 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 impl Handle {
-    pub(crate) fn new(clock: Clock, bells: Vec<Arc<Bell>>) -> Self {
-        Self(Arc::new(Shared {
+    pub(crate) fn new(clock: Clock, doorbells: Vec<Arc<Doorbell>>) -> Self {
+        Self(Arc::new(RunState {
             clock,
             end: AtomicU64::new(Instant::NEVER.as_nanos()).into(),
-            undrained: AtomicUsize::new(bells.len()),
-            unaborted: AtomicUsize::new(bells.len()),
+            undrained: AtomicUsize::new(doorbells.len()),
+            unaborted: AtomicUsize::new(doorbells.len()),
             link_changes: AtomicU32::new(0),
-            cores: bells.iter().map(|_| Mutex::default()).collect(),
-            bells,
+            cores: doorbells.iter().map(|_| Mutex::default()).collect(),
+            doorbells,
             device: Mutex::default(),
         }))
     }
@@ -85,7 +85,7 @@ impl Handle {
 
     fn end_by(&self, end: Instant) {
         self.0.end.fetch_min(end.as_nanos(), Ordering::Relaxed);
-        self.0.bells.iter().for_each(|bell| bell.ring());
+        self.0.doorbells.iter().for_each(|doorbell| doorbell.ring());
     }
 
     #[inline]
@@ -113,9 +113,9 @@ impl Handle {
         self.0.clock
     }
 
-    pub(crate) fn link(&self) -> Link {
+    pub(crate) fn link(&self) -> LinkState {
         let changes = self.0.link_changes.load(Ordering::Relaxed);
-        Link { up: changes % 2 == 1, ups: changes.div_ceil(2) }
+        LinkState { up: changes % 2 == 1, ups: changes.div_ceil(2) }
     }
 
     /// Skips the report if a reader is in the way, unless it is the `last`.
@@ -124,6 +124,11 @@ impl Handle {
         if let Some(mut slot) = slot.try_lock().ok().or_else(|| last.then(|| lock(slot))) {
             *slot = statistics;
         }
+    }
+
+    /// The link is another one now, as if it had gone down and come up.
+    pub(crate) fn link_moved(&self) {
+        self.0.link_changes.fetch_add(2, Ordering::Relaxed);
     }
 
     pub(crate) fn report_device(&self, statistics: DeviceStatistics) {

@@ -1,13 +1,15 @@
 //! A core's received frames: from its queue, and from and to the other cores.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use crossbeam_queue::ArrayQueue;
 use headstart_dpdk::{Batch, Mbuf, Pool, Queue};
 use headstart_wire::{Checksums, EtherType, Ethernet, Ip, Protocol, Steering, steer};
 
+use crate::CoreStatistics;
 use crate::linux::Channel;
-use crate::sleep::Bell;
+use crate::sleep::Doorbell;
 use crate::steering::{FlowMap, Trust};
 
 /// The most frames taken from the queue, or from other cores, in one turn.
@@ -27,18 +29,29 @@ pub(crate) struct Mailbox {
     received: ArrayQueue<Parcel>,
     /// Frames of the cores that send through this one's queue.
     pub(crate) outgoing: ArrayQueue<Mbuf>,
-    pub(crate) bell: Arc<Bell>,
+    pub(crate) doorbell: Arc<Doorbell>,
+    /// The frames of [`Mailbox::post`] that found no room.
+    overflows: AtomicU64,
 }
 
 enum Parcel {
     Frame(Mbuf),
-    /// Too long for a buffer.
-    Merged(Box<[u8]>),
+    /// Too long for a buffer, or not from the port.
+    Copy(Box<[u8]>),
 }
 
 impl Mailbox {
-    pub(crate) fn new(bell: Arc<Bell>) -> Self {
-        Self { received: ArrayQueue::new(HAND_OVER), outgoing: ArrayQueue::new(RELAY), bell }
+    pub(crate) fn new(doorbell: Arc<Doorbell>) -> Self {
+        let (received, outgoing) = (ArrayQueue::new(HAND_OVER), ArrayQueue::new(RELAY));
+        Self { received, outgoing, doorbell, overflows: AtomicU64::new(0) }
+    }
+
+    /// Gives the core a received frame, from a thread that is no core.
+    pub(crate) fn post(&self, frame: &[u8]) {
+        if self.received.push(Parcel::Copy(frame.into())).is_err() {
+            self.overflows.fetch_add(1, Ordering::Relaxed);
+        }
+        self.doorbell.ring();
     }
 }
 
@@ -52,8 +65,10 @@ pub(crate) struct Dispatcher {
     trust: [Trust; 2],
     /// A bit for each core that was given a frame in this burst.
     to_ring: u64,
-    pub(crate) handed_over: u64,
-    pub(crate) dropped: u64,
+    /// The map is the device's own.
+    follows_device: bool,
+    handed_over: u64,
+    dropped: u64,
 }
 
 impl Dispatcher {
@@ -70,9 +85,17 @@ impl Dispatcher {
             pool,
             trust: [trust; 2],
             to_ring: 0,
+            follows_device: trust == Trust::UNPROVEN,
             handed_over: 0,
             dropped: 0,
         }
+    }
+
+    pub(crate) fn report(&self, statistics: &mut CoreStatistics) {
+        statistics.handed_over = self.handed_over;
+        statistics.hand_over_dropped =
+            self.dropped + self.mailboxes[self.core].overflows.load(Ordering::Relaxed);
+        statistics.doubts_rss = self.follows_device && self.trust.contains(&Trust::Never);
     }
 
     /// The core that takes the frame. Any others that need it get a copy.
@@ -125,7 +148,7 @@ impl Dispatcher {
     #[inline]
     fn ring(&mut self) {
         while self.to_ring != 0 {
-            self.mailboxes[self.to_ring.trailing_zeros() as usize].bell.ring();
+            self.mailboxes[self.to_ring.trailing_zeros() as usize].doorbell.ring();
             self.to_ring &= self.to_ring - 1;
         }
     }
@@ -204,7 +227,7 @@ impl Inbox {
             if let Some(dispatcher) = dispatcher {
                 let core = dispatcher.route(bytes);
                 if core != dispatcher.core {
-                    dispatcher.hand_over(core, Parcel::Merged(bytes.into()));
+                    dispatcher.hand_over(core, Parcel::Copy(bytes.into()));
                     continue;
                 }
             }
@@ -220,7 +243,7 @@ impl Inbox {
             handed += 1;
             match parcel {
                 Parcel::Frame(frame) => batch.push(frame),
-                Parcel::Merged(bytes) => {
+                Parcel::Copy(bytes) => {
                     take(Frames::Buffers(batch.iter(), checksums));
                     batch.clear();
                     take(Frames::One(Some((&bytes, checksums))));
@@ -271,7 +294,8 @@ fn complete<'a>(stump: &'a [u8], channel: Option<&Channel>, buffer: &'a mut [u8]
     }
     // The kernel's copy has lost its VLAN tag, which the driver put back into the stump.
     let tag = ethernet.header_len() - 14;
-    let Some(len) = channel.and_then(|channel| channel.receive_whole(&mut buffer[tag..])) else {
+    let Some(len) = channel.and_then(|channel| channel.receive_whole(packet, &mut buffer[tag..]))
+    else {
         return stump;
     };
     buffer.copy_within(tag..tag + 12, 0);

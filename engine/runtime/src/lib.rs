@@ -20,7 +20,7 @@ mod steering;
 #[cfg(test)]
 mod tests;
 
-pub use config::{Config, Device, InterfaceDriver, Offloads};
+pub use config::{BondMode, Config, Device, InterfaceDriver, Offloads};
 pub use error::Error;
 pub use handle::Handle;
 pub use headstart_cache::Cache;

@@ -6,8 +6,9 @@ use std::task::Waker;
 use headstart_stack::{Duration, Instant, Observer, Service, Stack};
 
 use crate::inbox::{BURST, Inbox, Mailbox};
+use crate::linux::Channel;
 use crate::outbox::{Exit, Outbox};
-use crate::sleep::{Arrival, Bell, Lull, Sleeper};
+use crate::sleep::{Arrival, Doorbell, IdleState, Sleeper};
 use crate::{Clock, CoreStatistics, Handle};
 
 /// How often a core reports, and ticks its observer.
@@ -24,7 +25,7 @@ const BACKLOG: usize = 128;
 const DEAD_LINK: Duration = Duration::from_millis(300);
 
 /// How long the last resets may wait for the device.
-const FAREWELL: Duration = Duration::from_millis(100);
+const SHUTDOWN_FLUSH_TIMEOUT: Duration = Duration::from_millis(100);
 
 /// How long a quiet peer may still answer at any moment.
 const LONGEST_RTT: Duration = Duration::from_secs(2);
@@ -33,7 +34,7 @@ const LONGEST_RTT: Duration = Duration::from_secs(2);
 pub struct Core {
     pub(crate) index: usize,
     pub(crate) count: usize,
-    pub(crate) bell: Arc<Bell>,
+    pub(crate) doorbell: Arc<Doorbell>,
 }
 
 impl Core {
@@ -49,7 +50,7 @@ impl Core {
 
     /// Makes the core call [`Service::poll`] soon, even if it sleeps. Any thread may wake it.
     pub fn waker(&self) -> Waker {
-        self.bell.clone().into()
+        self.doorbell.clone().into()
     }
 }
 
@@ -138,7 +139,7 @@ impl<S: Service, O: Observer> PollCore<S, O> {
         let (start, mut done) = (self.read_clock(), false);
         loop {
             self.turn();
-            let patient = self.now - self.last_sent.max(start) < FAREWELL;
+            let patient = self.now - self.last_sent.max(start) < SHUTDOWN_FLUSH_TIMEOUT;
             if !patient {
                 self.wiring.outbox.discard();
             }
@@ -149,7 +150,7 @@ impl<S: Service, O: Observer> PollCore<S, O> {
             let relaying = self.wiring.relays.as_ref().is_some_and(|mailboxes| {
                 !self.handle.all_aborted() || !mailboxes[self.index].outgoing.is_empty()
             });
-            if done && !(relaying && patient) || self.now - start > FAREWELL * 50 {
+            if done && !(relaying && patient) || self.now - start > SHUTDOWN_FLUSH_TIMEOUT * 50 {
                 return;
             }
         }
@@ -240,15 +241,15 @@ impl<S: Service, O: Observer> PollCore<S, O> {
             // Nothing tells when there is room again, and the stack's deadline needs room.
             deadline = self.now + (quiet / 4).min(Duration::from_millis(2));
         }
-        let arrival = match (&inbox.channel, &outbox.exit) {
-            (Some(channel), _) => Arrival::Readable(channel.fd()),
+        let arrival = match (inbox.channel.as_ref().and_then(Channel::wakeup), &outbox.exit) {
+            (Some(fd), _) => Arrival::Readable(fd),
             (None, Exit::Queue(_)) => Arrival::Silent,
             (None, Exit::Relay(..)) => Arrival::Rung,
         };
         let last_received = self.last_received;
         let expecting = self.stack.connections() > 0 && quiet < LONGEST_RTT;
-        let lull = Lull { now: self.now, deadline, last_received, expecting };
-        let Some(span) = self.sleeper.plan(lull, arrival) else {
+        let idle = IdleState { now: self.now, deadline, last_received, expecting };
+        let Some(span) = self.sleeper.plan(idle, arrival) else {
             return std::hint::spin_loop();
         };
         if let Some(channel) = &inbox.channel
@@ -271,7 +272,7 @@ impl<S: Service, O: Observer> PollCore<S, O> {
     #[cold]
     fn tick(&mut self, last: bool) {
         let Wiring { inbox, outbox, .. } = &mut self.wiring;
-        outbox.tick();
+        outbox.tick(self.handle.link().up);
         self.observer.tick(self.now);
         let ups = self.handle.link().ups;
         if std::mem::replace(&mut self.link_ups, ups) != ups && self.index == 0 {
@@ -286,10 +287,9 @@ impl<S: Service, O: Observer> PollCore<S, O> {
             connections: self.stack.connections(),
             busy: self.busy,
             load: ((self.busy - busy_then).as_secs_f64() / span.as_secs_f64()).min(1.0),
-            handed_over: inbox.dispatcher.as_ref().map_or(0, |dispatcher| dispatcher.handed_over),
-            hand_over_dropped: inbox.dispatcher.as_ref().map_or(0, |dispatcher| dispatcher.dropped),
             ..CoreStatistics::default()
         };
+        inbox.dispatcher.iter().for_each(|dispatcher| dispatcher.report(&mut statistics));
         outbox.report(&mut statistics);
         self.handle.report_core(self.index, statistics, last);
     }

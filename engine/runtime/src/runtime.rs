@@ -6,15 +6,15 @@ use std::sync::{Arc, Once};
 
 use crossbeam_channel::RecvTimeoutError;
 use headstart_cache::Shard;
-use headstart_dpdk::{Calibration, Eal};
+use headstart_dpdk::{Calibration, Eal, Queue};
 use headstart_stack::{AddressRange, ChunkSource, Flow, Observer, Service, Stack};
 use rustix::thread::CpuSet;
 
 use crate::capture::Capture;
-use crate::device::{self, Opened};
+use crate::device::{self, Monitor, Opened};
 use crate::error::cannot;
 use crate::poll_core::{PollCore, Wiring};
-use crate::sleep::{Bell, Sleeper};
+use crate::sleep::{Doorbell, Sleeper};
 use crate::steering::FlowMap;
 use crate::{Cache, Clock, Config, Core, Error, Handle, Offloads, machine};
 
@@ -44,7 +44,14 @@ struct Seat {
 
 impl Runtime {
     /// Opens the device. This is the only step that needs privileges.
-    pub fn open(mut config: Config) -> Result<Self, Error> {
+    pub fn open(config: Config) -> Result<Self, Error> {
+        Self::open_with(config, |config| device::open(config, false))
+    }
+
+    pub(crate) fn open_with(
+        mut config: Config,
+        open: impl FnOnce(&mut Config) -> Result<(Opened, Vec<Queue>), Error>,
+    ) -> Result<Self, Error> {
         config.check()?;
         machine::check_cpus(&config.cores)?;
         let calibration = Calibration::begin();
@@ -57,24 +64,20 @@ impl Runtime {
             key: headstart_stack::Config::default().secret,
         })
         .map_err(Error::usage)?;
-        let bells: Result<Vec<_>, _> = (0..count).map(|_| Bell::new().map(Arc::new)).collect();
-        let bells = bells.map_err(cannot("make an event descriptor"))?;
+        let doorbells: Result<Vec<_>, _> =
+            (0..count).map(|_| Doorbell::new().map(Arc::new)).collect();
+        let doorbells = doorbells.map_err(cannot("make an event descriptor"))?;
 
-        let (mut device, queues) = device::open(&mut config)?;
-        if let crate::Device::Pci(_) = config.device {
-            tracing::info!("{} has these offloads: {}", device.name, device.offloads);
-        }
+        let (mut device, queues) = open(&mut config)?;
+        device.announce(&config.cores);
         let clock = calibration.finish();
         let capture = config.pcap.as_deref().map(|path| Capture::create(path, count, clock));
         let capture = capture.transpose()?;
-        let (mut wirings, flows) = device.wire(queues, &bells, clock);
-        for wiring in wirings.iter_mut().filter(|_| device.lends(&config)) {
-            wiring.outbox.lend_payload(device.eal).map_err(Error::new)?;
-        }
-        let chunks = device.chunks(&config);
+        let (wirings, flows) = device.wire(queues, &doorbells, clock)?;
+        let chunks = device.chunks();
         let seat = |(index, (mut wiring, shard)): (usize, (Wiring, Shard))| {
             wiring.outbox.recorder = capture.as_ref().map(|capture| capture.recorder(index));
-            let core = Core { index, count, bell: bells[index].clone() };
+            let core = Core { index, count, doorbell: doorbells[index].clone() };
             Seat {
                 core,
                 cpu: config.cores.get(index).copied(),
@@ -84,7 +87,7 @@ impl Runtime {
             }
         };
         let seats = wirings.into_iter().zip(shards).enumerate().map(seat).collect();
-        let handle = Handle::new(clock, bells);
+        let handle = Handle::new(clock, doorbells);
         handle.report_device(device.statistics());
         Ok(Self { seats, device, stack: config.stack, cache, chunks, capture, handle })
     }
@@ -138,7 +141,8 @@ impl Runtime {
     /// closes the device. `build` runs on each core's thread, before that is pinned. The
     /// process's other threads are moved off the pinned CPUs, if they have others.
     ///
-    /// A panic on one core stops them all.
+    /// A panic on one core stops them all. So does a device that is removed, is reset or takes no
+    /// more frames.
     pub fn run<S: Service, O: Observer>(
         self,
         build: impl Fn(&Core) -> (S, O) + Sync,
@@ -163,13 +167,16 @@ impl Runtime {
             };
             let threads: Vec<_> = seats.into_iter().map(spawn).collect();
             drop(running);
+            let (mut monitor, mut health) = (Monitor::default(), Ok(()));
             while all_ended.recv_timeout(WATCH) == Err(RecvTimeoutError::Timeout) {
-                device.watch(&handle);
+                health = health.and_then(|()| {
+                    monitor.watch(&mut device, &handle).inspect_err(|_| handle.stop())
+                });
             }
             let join = |(index, thread): (usize, Result<std::thread::ScopedJoinHandle<_>, _>)| {
                 thread?.join().unwrap_or_else(|_| Err(Error::new(panicked(index))))
             };
-            threads.into_iter().enumerate().map(join).fold(Ok(()), Result::and)
+            threads.into_iter().enumerate().map(join).fold(health, Result::and)
         });
         capture.into_iter().for_each(Capture::finish);
         handle.report_device(device.close());
@@ -202,7 +209,7 @@ impl Seat {
         config.owns_flow =
             flows.map(|flows| Arc::new(move |flow: &Flow| flows.owner(flow) == index) as _);
         let parts = (Stack::new(config, shard, service), observer);
-        let sleeper = Sleeper::new(core.bell, cpu.is_some());
+        let sleeper = Sleeper::new(core.doorbell, cpu.is_some());
         PollCore::new(index, parts, wiring, sleeper, handle.clone()).run();
         Ok(())
     }

@@ -17,12 +17,12 @@ const RUNG: u8 = 1;
 const ASLEEP: u8 = 2;
 
 /// Wakes one core. It costs a system call only while that core sleeps.
-pub(crate) struct Bell {
+pub(crate) struct Doorbell {
     state: CachePadded<AtomicU8>,
     event: OwnedFd,
 }
 
-impl Bell {
+impl Doorbell {
     pub(crate) fn new() -> io::Result<Self> {
         let event = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
         Ok(Self { state: AtomicU8::new(AWAKE).into(), event })
@@ -59,7 +59,7 @@ impl Bell {
     }
 }
 
-impl Wake for Bell {
+impl Wake for Doorbell {
     fn wake(self: Arc<Self>) {
         self.ring();
     }
@@ -82,7 +82,7 @@ pub(crate) enum Arrival<'a> {
 
 /// What a core with nothing to do knows.
 #[derive(Clone, Copy)]
-pub(crate) struct Lull {
+pub(crate) struct IdleState {
     pub(crate) now: Instant,
     pub(crate) deadline: Instant,
     pub(crate) last_received: Instant,
@@ -92,7 +92,7 @@ pub(crate) struct Lull {
 
 /// Decides between spinning and sleeping.
 pub(crate) struct Sleeper {
-    bell: Arc<Bell>,
+    doorbell: Arc<Doorbell>,
     /// The core has its CPU to itself, so spinning costs nobody.
     pinned: bool,
     /// How long before a deadline to wake: about the 97th percentile of recent oversleeping.
@@ -106,36 +106,36 @@ impl Sleeper {
     const SHORTEST: Duration = Duration::from_micros(10);
 
     /// For the calling thread.
-    pub(crate) fn new(bell: Arc<Bell>, pinned: bool) -> Self {
+    pub(crate) fn new(doorbell: Arc<Doorbell>, pinned: bool) -> Self {
         // The default slack would add up to 50 µs to every sleep.
         let _ = rustix::thread::set_current_timer_slack(Some(std::num::NonZeroU64::MIN));
-        Self { bell, pinned, margin: Duration::from_micros(60) }
+        Self { doorbell, pinned, margin: Duration::from_micros(60) }
     }
 
     /// How long to sleep, or `None` to spin.
     #[inline]
-    pub(crate) fn plan(&self, lull: Lull, arrival: Arrival<'_>) -> Option<Duration> {
+    pub(crate) fn plan(&self, idle: IdleState, arrival: Arrival<'_>) -> Option<Duration> {
         let micros = Duration::from_micros;
         let (linger, longest) = match (arrival, self.pinned) {
             (Arrival::Silent, true) => {
-                (micros(100_000), micros(if lull.expecting { 20 } else { 200 }))
+                (micros(100_000), micros(if idle.expecting { 20 } else { 200 }))
             }
             (Arrival::Silent, false) => {
-                (micros(1_000), micros(if lull.expecting { 50 } else { 1_000 }))
+                (micros(1_000), micros(if idle.expecting { 50 } else { 1_000 }))
             }
             // Waking takes up to 100 µs, which would shorten a train of ACKs by as much.
-            (_, true) => (micros(if lull.expecting { 100_000 } else { 1_000 }), Duration::MAX),
+            (_, true) => (micros(if idle.expecting { 100_000 } else { 1_000 }), Duration::MAX),
             (_, false) => (micros(50), Duration::MAX),
         };
         let margin = if self.pinned { Self::MOST_MARGIN } else { self.margin };
-        let span = (lull.deadline - lull.now - margin).min(longest);
-        (lull.now - lull.last_received >= linger && span >= Self::SHORTEST).then_some(span)
+        let span = (idle.deadline - idle.now - margin).min(longest);
+        (idle.now - idle.last_received >= linger && span >= Self::SHORTEST).then_some(span)
     }
 
     pub(crate) fn sleep(&mut self, span: Duration, arrival: Arrival<'_>, clock: &Clock) {
         let due = clock.now() + span;
         let device = if let Arrival::Readable(fd) = arrival { Some(fd) } else { None };
-        if self.bell.wait(span, device) {
+        if self.doorbell.wait(span, device) {
             self.overslept(clock.now() - due);
         }
     }
@@ -155,9 +155,9 @@ mod tests {
 
     #[test]
     fn a_ring_is_never_lost() {
-        let (ping, pong) = (Bell::new().unwrap(), Bell::new().unwrap());
+        let (ping, pong) = (Doorbell::new().unwrap(), Doorbell::new().unwrap());
         let ball = std::sync::atomic::AtomicU32::new(0);
-        let play = |ours: &Bell, theirs: &Bell, first: u32| {
+        let play = |ours: &Doorbell, theirs: &Doorbell, first: u32| {
             for turn in (first..400).step_by(2) {
                 while ball.load(Ordering::Relaxed) != turn {
                     assert!(!ours.wait(MINUTE, None), "slept through a ring");
@@ -174,7 +174,7 @@ mod tests {
 
     #[test]
     fn the_margin_settles_just_above_the_usual_oversleep() {
-        let mut sleeper = Sleeper::new(Arc::new(Bell::new().unwrap()), false);
+        let mut sleeper = Sleeper::new(Arc::new(Doorbell::new().unwrap()), false);
         let mut random = fastrand::Rng::with_seed(1);
         let mut late = 0;
         for _ in 0..10_000 {
@@ -189,13 +189,13 @@ mod tests {
         );
 
         let now = Instant::ZERO + MINUTE;
-        let lull = |ahead| Lull {
+        let idle = |ahead| IdleState {
             now,
             deadline: now + ahead,
             last_received: Instant::ZERO,
             expecting: true,
         };
-        assert_eq!(sleeper.plan(lull(MINUTE), Arrival::Rung), Some(MINUTE - sleeper.margin));
-        assert_eq!(sleeper.plan(lull(sleeper.margin), Arrival::Rung), None);
+        assert_eq!(sleeper.plan(idle(MINUTE), Arrival::Rung), Some(MINUTE - sleeper.margin));
+        assert_eq!(sleeper.plan(idle(sleeper.margin), Arrival::Rung), None);
     }
 }

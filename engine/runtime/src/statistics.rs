@@ -2,6 +2,7 @@
 
 use std::ops::AddAssign;
 
+use headstart_dpdk::Refusal;
 use headstart_stack::{Counters, Duration, Instant};
 
 /// One core's counts since it started, at most 100 ms old.
@@ -28,12 +29,18 @@ pub struct CoreStatistics {
     pub pool_stalls: u64,
     /// Frames that were dropped because the device had no link.
     pub link_down_dropped: u64,
-    /// Frames that the driver refused as beyond the device's limits.
+    /// Frames that the driver refused, or that blocked its queue.
     pub transmit_rejected: u64,
     /// Frames left out of the pcap file because its writer was behind.
     pub pcap_shed: u64,
     /// How late paced frames reached the device.
     pub pacing_error: PacingError,
+    /// Why the driver refused the latest such frame.
+    pub(crate) refusal: Option<Refusal>,
+    /// The transmit queue has a link, and takes no frames.
+    pub(crate) is_stuck: bool,
+    /// The device's choice of a queue was not what its RSS key and table say.
+    pub(crate) doubts_rss: bool,
 }
 
 /// The device's state and counts, at most 100 ms old.

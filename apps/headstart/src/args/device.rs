@@ -3,22 +3,26 @@
 use std::net::IpAddr;
 use std::path::PathBuf;
 
-use headstart_runtime::{AddressRange, Config, Device, InterfaceDriver, Offloads};
+use headstart_runtime::{AddressRange, BondMode, Config, Device, InterfaceDriver, Offloads};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Device")]
 pub struct DeviceArgs {
     /// A NIC bound to DPDK, such as 0000:3b:00.0 [default: a new TAP device]
     #[arg(long, value_name = "ADDRESS", conflicts_with_all = ["iface", "vdev"])]
-    pci: Option<String>,
+    pci: Vec<String>,
 
     /// A kernel interface that does not hold our address itself
     #[arg(long, value_name = "NAME", conflicts_with = "vdev")]
-    iface: Option<String>,
+    iface: Vec<String>,
 
     /// A DPDK virtual device, such as net_memif0,role=server,socket=PATH
     #[arg(long, value_name = "SPEC")]
-    vdev: Option<String>,
+    vdev: Vec<String>,
+
+    /// Use several --pci, --iface or --vdev as one device
+    #[arg(long, value_name = "MODE")]
+    bond: Option<Bond>,
 
     /// Our address, or a range such as 198.18.0.100-198.18.0.199/24; repeatable
     #[arg(long, value_name = "CIDR")]
@@ -72,6 +76,12 @@ enum Driver {
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
+enum Bond {
+    Lacp,
+    ActiveBackup,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
 enum Offload {
     RxChecksum,
     TxChecksum,
@@ -111,17 +121,27 @@ impl DeviceArgs {
     pub fn config(&self) -> anyhow::Result<Config> {
         let driver = match self.iface_driver {
             Driver::Auto => InterfaceDriver::Auto,
-            _ if self.iface.is_none() => {
+            _ if self.iface.is_empty() => {
                 return Err(crate::failure::usage("--iface-driver needs --iface"));
             }
             Driver::AfPacket => InterfaceDriver::AfPacket,
             Driver::AfXdp => InterfaceDriver::AfXdp,
         };
         let mut config = Config::default();
-        config.device = (self.pci.clone().map(Device::Pci))
-            .or_else(|| self.iface.clone().map(|name| Device::Interface(name, driver)))
-            .or_else(|| self.vdev.clone().map(Device::Virtual))
-            .unwrap_or(Device::Tap);
+        let mut devices: Vec<_> = (self.pci.iter().cloned().map(Device::Pci))
+            .chain(self.iface.iter().map(|name| Device::Interface(name.clone(), driver)))
+            .chain(self.vdev.iter().cloned().map(Device::Virtual))
+            .collect();
+        config.device = match self.bond {
+            Some(Bond::Lacp) => Device::Bond(BondMode::Lacp, devices),
+            Some(Bond::ActiveBackup) => Device::Bond(BondMode::ActiveBackup, devices),
+            None if devices.len() > 1 => {
+                return Err(crate::failure::usage(
+                    "several devices are given\n  join them with --bond lacp or --bond active-backup",
+                ));
+            }
+            None => devices.pop().unwrap_or(Device::Tap),
+        };
         config.cores = self.cores.clone().map_or_else(Vec::new, |cpus| cpus.0);
         config.queues = self.queues;
         config.mtu = self.mtu;

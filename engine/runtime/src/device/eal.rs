@@ -3,7 +3,7 @@
 use headstart_dpdk::Eal;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-use super::{Plan, pool_size};
+use super::plan::{LOCK_LIMIT_FIX, Plan, frame_size, pool_size};
 use crate::{Config, Device, Error, machine};
 
 /// What drivers and DPDK itself allocate.
@@ -16,7 +16,8 @@ const LEAST_HEAP: u64 = 256 << 20;
 /// The memory that DPDK needs for buffers with `room` bytes.
 pub(super) fn memory(config: &Config, room: u16) -> u64 {
     let cores = config.core_count();
-    u64::from(pool_size(cores, cores)) * cores as u64 * (u64::from(room) + 448) + OVERHEAD
+    let ports = if let Device::Bond(_, members) = &config.device { members.len() } else { 1 };
+    u64::from(pool_size(cores, cores, ports)) * cores as u64 * (u64::from(room) + 448) + OVERHEAD
 }
 
 /// The user's own arguments replace ours on the same subject.
@@ -36,10 +37,10 @@ fn arguments(config: &Config, plan: &Plan, cpus: &[usize]) -> Vec<String> {
         let cpus: Vec<String> = cpus.iter().map(usize::to_string).collect();
         args.push(format!("--lcores=0@({})", cpus.join(",")));
     }
-    let is_pci = matches!(config.device, Device::Pci(_));
-    if is_pci {
-        args.extend(["-a".into(), plan.specification.clone()]);
-    } else if !given(&["-a", "--allow", "-b", "--block"]) {
+    let nics: Vec<&Plan> = plan.devices().iter().filter(|device| device.is_pci).collect();
+    args.extend(nics.iter().flat_map(|nic| ["-a".into(), nic.specification.clone()]));
+    let is_pci = !nics.is_empty();
+    if !is_pci && !given(&["-a", "--allow", "-b", "--block"]) {
         args.push("--no-pci".into());
     }
     let huge = given(&["--huge", "--socket-mem", "--in-memory", "--single-file-segments"]);
@@ -47,7 +48,7 @@ fn arguments(config: &Config, plan: &Plan, cpus: &[usize]) -> Vec<String> {
         args.extend(["--no-huge".into(), "--no-shconf".into()]);
         if !given(&["-m"]) {
             // An XDP buffer takes a whole page.
-            let bytes = memory(config, plan.room.max(4096)).max(LEAST_HEAP);
+            let bytes = memory(config, frame_size(plan.mtu).max(4096)).max(LEAST_HEAP);
             args.extend(["-m".into(), bytes.div_ceil(1 << 20).to_string()]);
         }
     } else if !given(&["--file-prefix", "--huge-", "--legacy-mem", "--proc-type"]) {
@@ -63,7 +64,7 @@ pub(super) fn start(config: &Config, plan: &Plan) -> Result<Eal, Error> {
     let args = arguments(config, plan, &machine::allowed_cpus());
     Eal::init(&args, !config.eal_args.iter().any(verbose)).map_err(|error| {
         if config.eal_args.is_empty() || error.kind() != std::io::ErrorKind::InvalidInput {
-            return Error::dpdk(&plan.name, &error);
+            return plan.fail_to_attach(&error);
         }
         Error::usage(&error)
             .fix("check the arguments after `--`; `-- --help` lists those that DPDK takes")
@@ -74,6 +75,25 @@ pub(super) fn start(config: &Config, plan: &Plan) -> Result<Eal, Error> {
 pub(super) fn raise_lock_limit() {
     let Rlimit { maximum, .. } = getrlimit(Resource::Memlock);
     let _ = setrlimit(Resource::Memlock, Rlimit { current: maximum, maximum });
+}
+
+/// Lifts the limit altogether where the process has the right to. A NIC pins each hugepage that
+/// DPDK takes, also after the process has given up root.
+pub(super) fn lift_lock_limit() {
+    if setrlimit(Resource::Memlock, Rlimit { current: None, maximum: None }).is_err() {
+        raise_lock_limit();
+    }
+}
+
+/// Whether the process may lock any amount, whichever user it becomes.
+pub(super) fn may_lock_all() -> bool {
+    getrlimit(Resource::Memlock).current.is_none()
+}
+
+/// Fails if any of DPDK's memory is out of the device's reach.
+pub(super) fn check_mappings(eal: Eal, device: &str) -> Result<(), Error> {
+    headstart_dpdk::check_mappings(eal)
+        .map_err(|error| Error::new(format!("{device}: {error}")).fix(LOCK_LIMIT_FIX))
 }
 
 pub(super) fn no_memory(eal: Eal, error: &headstart_dpdk::Error) -> Error {

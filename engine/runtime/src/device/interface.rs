@@ -4,7 +4,8 @@ use std::io;
 
 use headstart_stack::Mac;
 
-use super::{Plan, eal, frame_size, unique_name, xdp};
+use super::plan::{Plan, frame_size, unique_name};
+use super::{eal, negotiate, xdp};
 use crate::error::cannot;
 use crate::linux::{Interface, Membership, Netlink, can_lock};
 use crate::{Config, Error, InterfaceDriver};
@@ -23,12 +24,7 @@ pub(super) fn plan(
 ) -> Result<Plan, Error> {
     let interface = find(name, netlink)?;
     check_addresses(config, netlink)?;
-    let most = interface.mtu.min(Config::MAX_MTU.into()) as u16;
-    let mtu = config.mtu.unwrap_or(most);
-    if mtu > most {
-        return Err(Error::usage(format!("--mtu {mtu} is more than the {most} of {name}"))
-            .fix(format!("run: sudo ip link set {name} mtu {mtu}")));
-    }
+    let mtu = negotiate::host_mtu(config.mtu, &interface)?;
     config.check_mtu(mtu)?;
     Membership::new().map_err(|error| match error.kind() {
         io::ErrorKind::PermissionDenied => Error::new(format!(

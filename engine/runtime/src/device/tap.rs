@@ -7,7 +7,10 @@ use headstart_stack::{AddressRange, Config as StackConfig};
 use ipnet::IpNet;
 use rustix::thread::CapabilitySet;
 
-use super::{Opened, Plan, interface, unique_name};
+use super::interface;
+use super::links::Carriers;
+use super::opened::Opened;
+use super::plan::{Plan, unique_name};
 use crate::error::cannot;
 use crate::linux::Netlink;
 use crate::{Config, Error};
@@ -78,7 +81,7 @@ fn shadowed(subnet: &IpNet, held: &[IpNet]) -> bool {
 
 /// Chooses our address if none was given, and gives the kernel one in each of our subnets.
 pub(super) fn connect(device: &mut Opened, stack: &mut StackConfig) -> Result<(), Error> {
-    let Some((netlink, index)) = &device.kernel else {
+    let Carriers { netlink, interface: Some(index), .. } = &device.carriers else {
         return Err(Error::new("DPDK did not name the interface of its TAP device"));
     };
     if stack.addresses.is_empty() {

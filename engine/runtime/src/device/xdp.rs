@@ -8,7 +8,8 @@ use headstart_stack::AddressRange;
 use headstart_wire::Address;
 use rustix::fs::{MemfdFlags, memfd_create};
 
-use super::{Plan, eal, unique_name};
+use super::eal;
+use super::plan::{Plan, unique_name};
 use crate::error::cannot;
 use crate::linux::{self, Interface, Netlink};
 use crate::{Config, Error};

@@ -103,6 +103,8 @@ fn set_option<T>(socket: impl AsFd, level: i32, name: i32, value: &T) -> io::Res
 pub(crate) struct Channel {
     fd: Arc<OwnedFd>,
     kind: Kind,
+    /// The packet sockets of a bond's further members.
+    others: Vec<Channel>,
 }
 
 impl Channel {
@@ -112,11 +114,18 @@ impl Channel {
             let copy = libc::fcntl(fd, libc::F_DUPFD_CLOEXEC, 0);
             (copy >= 0).then(|| OwnedFd::from_raw_fd(copy))?
         };
-        Some(Self { kind: kind(fd.as_raw_fd())?, fd: fd.into() })
+        Some(Self { kind: kind(fd.as_raw_fd())?, fd: fd.into(), others: Vec::new() })
     }
 
-    pub(crate) fn fd(&self) -> BorrowedFd<'_> {
-        self.fd.as_fd()
+    /// One channel for the packet sockets of a bond's members.
+    pub(crate) fn join(mut members: Vec<Self>) -> Option<Self> {
+        members.pop().map(|last| Self { others: members, ..last })
+    }
+
+    /// What becomes readable when a frame comes. A bond has none, as it does not read the
+    /// members that stand by.
+    pub(crate) fn wakeup(&self) -> Option<BorrowedFd<'_>> {
+        self.others.is_empty().then(|| self.fd.as_fd())
     }
 
     pub(crate) fn is_packet_socket(&self) -> bool {
@@ -143,8 +152,7 @@ impl Channel {
             op(libc::BPF_RET | libc::BPF_K, 0, u32::MAX),
             op(libc::BPF_RET | libc::BPF_K, 0, 0),
         ];
-        let program = libc::sock_fprog { len: filter.len() as u16, filter: filter.as_mut_ptr() };
-        set_option(&self.fd, libc::SOL_SOCKET, libc::SO_ATTACH_FILTER, &program)?;
+        attach_filter(&self.fd, &mut filter)?;
         for (forced, plain) in
             [(libc::SO_RCVBUFFORCE, libc::SO_RCVBUF), (libc::SO_SNDBUFFORCE, libc::SO_SNDBUF)]
         {
@@ -154,16 +162,28 @@ impl Channel {
         set_option(&self.fd, libc::SOL_PACKET, libc::PACKET_COPY_THRESH, &1)
     }
 
-    /// The next frame that was too long for the ring.
-    pub(crate) fn receive_whole(&self, buffer: &mut [u8]) -> Option<usize> {
-        let receive = || rustix::net::recv(&self.fd, &mut *buffer, RecvFlags::DONTWAIT);
-        rustix::io::retry_on_intr(receive).ok().map(|(len, _)| len)
+    /// The next frame that was too long for the ring. Of a bond's sockets, it comes from the one
+    /// whose next frame holds a packet that starts as `packet` does.
+    pub(crate) fn receive_whole(&self, packet: &[u8], buffer: &mut [u8]) -> Option<usize> {
+        let receive = |channel: &Self, buffer: &mut [u8], flags| {
+            let receive =
+                || rustix::net::recv(&channel.fd, &mut *buffer, RecvFlags::DONTWAIT | flags);
+            rustix::io::retry_on_intr(receive).ok().map(|(len, _)| len)
+        };
+        let has_it = |channel: &&Self| {
+            let mut start = [0; 14 + 60];
+            receive(channel, &mut start, RecvFlags::PEEK).is_some()
+                && packet.starts_with(&start[14..])
+        };
+        receive(self.others.iter().find(has_it).unwrap_or(self), buffer, RecvFlags::empty())
     }
 
     /// Sends what the kernel left in a packet socket's ring, which the driver would only do with
     /// the next frame. Returns whether the kernel took it all.
     pub(crate) fn kick(&self) -> bool {
-        self.kind != Kind::Packet || rustix::net::send(&self.fd, &[], SendFlags::DONTWAIT).is_ok()
+        let others = self.others.iter().filter(|other| !other.kick()).count();
+        let send = || rustix::net::send(&self.fd, &[], SendFlags::DONTWAIT).is_ok();
+        (self.kind != Kind::Packet || send()) && others == 0
     }
 
     /// The frames that found a packet socket's ring full, since the last call.
@@ -180,7 +200,7 @@ impl Channel {
                 &mut len,
             )
         };
-        stats.tp_drops.into()
+        u64::from(stats.tp_drops) + self.others.iter().map(Self::take_missed).sum::<u64>()
     }
 }
 
@@ -237,10 +257,31 @@ pub(crate) fn segmenting_socket(interface: u32) -> io::Result<OwnedFd> {
     set_option(&socket, libc::SOL_PACKET, libc::PACKET_VNET_HDR, &1)?;
     set_option(&socket, libc::SOL_SOCKET, libc::SO_SNDBUFFORCE, &SOCKET_BUFFER)
         .or_else(|_| set_option(&socket, libc::SOL_SOCKET, libc::SO_SNDBUF, &SOCKET_BUFFER))?;
+    bind(socket, interface, 0)
+}
+
+/// A packet socket that gets the frames that `filter` passes, to any multicast address too.
+pub(super) fn filtered_socket(
+    interface: u32,
+    filter: &mut [libc::sock_filter],
+) -> io::Result<OwnedFd> {
+    let membership = Membership::new()?;
+    membership.add_multicast(interface)?;
+    attach_filter(&membership.0, filter)?;
+    bind(membership.0, interface, libc::ETH_P_ALL as u16)
+}
+
+fn attach_filter(socket: impl AsFd, filter: &mut [libc::sock_filter]) -> io::Result<()> {
+    let program = libc::sock_fprog { len: filter.len() as u16, filter: filter.as_mut_ptr() };
+    set_option(socket, libc::SOL_SOCKET, libc::SO_ATTACH_FILTER, &program)
+}
+
+fn bind(socket: OwnedFd, interface: u32, protocol: u16) -> io::Result<OwnedFd> {
     // SAFETY: the address is plain data, and the kernel reads only its size.
     let bound = unsafe {
         let mut address: libc::sockaddr_ll = std::mem::zeroed();
         (address.sll_family, address.sll_ifindex) = (libc::AF_PACKET as u16, interface as i32);
+        address.sll_protocol = protocol.to_be();
         libc::bind(socket.as_raw_fd(), (&raw const address).cast(), size_of_val(&address) as _)
     };
     if bound == 0 { Ok(socket) } else { Err(io::Error::last_os_error()) }

@@ -3,15 +3,17 @@
 mod offload;
 mod schedule;
 mod segmenter;
+mod watchdog;
 
 use std::sync::Arc;
 
 use headstart_dpdk::{Batch, Eal, Mbuf, Outgoing, Pool, Queue};
 use headstart_stack::{Burst, Duration, Instant, Transmitter};
 
-pub(crate) use self::offload::Offloader;
+pub(crate) use self::offload::{FamilyOffloads, Offloader};
 pub(crate) use self::schedule::Schedule;
 pub(crate) use self::segmenter::Segmenter;
+use self::watchdog::Watchdog;
 use crate::capture::Recorder;
 use crate::inbox::Mailbox;
 use crate::{Clock, CoreStatistics, PacingError};
@@ -57,6 +59,10 @@ pub(crate) struct Outbox {
     pub(crate) recorder: Option<Recorder>,
     /// Frames need padding, as they go onto a wire.
     pub(crate) pads: bool,
+    /// A frame that the queue has not taken for a second is dropped. A virtual device's waits, as
+    /// its peer may only be paused.
+    pub(crate) unblocks: bool,
+    watchdog: Watchdog,
     /// Frames that have left.
     pub(crate) sent: u64,
     discarded: u64,
@@ -94,6 +100,8 @@ impl Outbox {
             schedule: None,
             recorder: None,
             pads: false,
+            unblocks: false,
+            watchdog: Watchdog::default(),
             sent: 0,
             discarded: 0,
             ring_full: Stall::default(),
@@ -161,7 +169,7 @@ impl Outbox {
                     full = refused.is_some();
                     refused
                 });
-                mailbox.bell.ring();
+                mailbox.doorbell.ring();
             }
         }
         self.sent += (before - self.pending.len()) as u64;
@@ -197,7 +205,7 @@ impl Outbox {
     }
 
     /// The work that is due every 100 ms.
-    pub(crate) fn tick(&mut self) {
+    pub(crate) fn tick(&mut self, has_link: bool) {
         self.refill();
         if let Some(recorder) = &mut self.recorder {
             recorder.flush();
@@ -206,8 +214,12 @@ impl Outbox {
             if let Some(schedule) = &mut self.schedule {
                 schedule.calibrate(|| self.clock.now(), || queue.read_clock());
             }
-            if self.offloader.is_some() {
-                queue.reclaim();
+            queue.tick();
+            if self.watchdog.tick(self.sent, !self.pending.is_empty(), has_link) && self.unblocks {
+                let (waiting, rejected) = (self.pending.len() as u64, queue.rejected());
+                self.pending.force(queue);
+                self.sent += waiting - (queue.rejected() - rejected);
+                self.departures.clear();
             }
         }
     }
@@ -221,6 +233,8 @@ impl Outbox {
         statistics.pcap_shed = self.recorder.as_ref().map_or(0, Recorder::shed);
         if let Exit::Queue(queue) = &self.exit {
             statistics.transmit_rejected = queue.rejected();
+            statistics.refusal = queue.refusal();
+            statistics.is_stuck = self.watchdog.is_stuck();
         }
     }
 
@@ -329,15 +343,18 @@ impl Transmitter for Outbox {
             }
             stamp = self.schedule.as_mut().and_then(|schedule| schedule.stamp(departure));
         }
-        while burst.segments() > 0 {
-            let Some(offloader) = &self.offloader else {
-                return self.send_finished(&mut burst, stamp);
-            };
-            let Some(head) = self.spare.pop() else { return };
-            let mut frame = offloader.build(&mut burst, head, &mut self.spare);
-            self.stamp(&mut frame, stamp.take());
-            self.push(frame);
+        if let Some(mut family) = self.offloader.as_ref().map(Offloader::in_any_family) {
+            while let Some(offloader) = self.offloader.as_ref().filter(|_| family.checksum) {
+                let Some(head) = self.spare.pop() else { return };
+                let mut frame = offloader.build(&mut burst, head, &mut self.spare, &mut family);
+                self.stamp(&mut frame, stamp.take());
+                self.push(frame);
+                if burst.segments() == 0 {
+                    return;
+                }
+            }
         }
+        self.send_finished(&mut burst, stamp);
     }
 
     #[inline]

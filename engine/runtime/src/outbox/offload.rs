@@ -2,19 +2,30 @@
 
 use headstart_dpdk::{Batch, Chain, Dma, Headers, Mbuf};
 use headstart_stack::{Burst, Layout};
+use headstart_wire::checksum::Sum;
 
 use super::{LEAST_ATTACHED, SPARE};
 
 /// The buffers kept back from the stack, so that even a last lone segment can be attached.
 pub(super) const RESERVE: usize = 2;
 
+/// What a device does for the segments of one IP family.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct FamilyOffloads {
+    pub(crate) checksum: bool,
+    /// Only with `checksum`.
+    pub(crate) tso: bool,
+}
+
 /// Builds frames for a device that fills in checksums.
 #[derive(Clone)]
 pub(crate) struct Offloader {
+    /// For IPv4 and for IPv6.
+    pub(crate) families: [FamilyOffloads; 2],
     /// The most buffers in a frame that is sent as it is.
     pub(crate) buffers_per_frame: usize,
-    /// The most buffers in a frame that the device segments; `None` if it does not.
-    pub(crate) buffers_per_burst: Option<usize>,
+    /// The most buffers in a frame that the device segments.
+    pub(crate) buffers_per_burst: usize,
     /// The device fills in IPv4 checksums as well as TCP's; virtio does not.
     pub(crate) ip_checksum: bool,
     /// The bytes in a buffer: at least a whole frame.
@@ -26,10 +37,18 @@ pub(crate) struct Offloader {
 impl Offloader {
     #[inline]
     pub(super) fn segments(&self) -> bool {
-        self.buffers_per_burst.is_some()
+        self.families[0].tso || self.families[1].tso
     }
 
-    /// Builds one frame from as many of the burst's segments as the device takes at once.
+    /// What holds for a burst until its first frame has shown its family.
+    #[inline]
+    pub(super) fn in_any_family(&self) -> FamilyOffloads {
+        let [v4, v6] = self.families;
+        FamilyOffloads { checksum: true, tso: v4.tso && v6.tso }
+    }
+
+    /// Builds one frame from as many of the burst's segments as `family` lets the device take at
+    /// once, and sets `family` to the burst's own.
     ///
     /// A copied frame needs no more buffers than it has segments. So given a spare buffer for each
     /// further segment, this always succeeds, and attaches only with buffers beyond those.
@@ -38,9 +57,10 @@ impl Offloader {
         burst: &mut Burst<'_>,
         mut head: Mbuf,
         spare: &mut Batch<SPARE>,
+        family: &mut FamilyOffloads,
     ) -> Mbuf {
         // Intel's drivers refuse to segment below 256 bytes.
-        let most = self.buffers_per_burst.filter(|_| burst.mss() >= 256).unwrap_or(1);
+        let most = if family.tso && burst.mss() >= 256 { self.buffers_per_burst } else { 1 };
         let segments = burst.segments().min(most);
         let mss = (segments > 1).then_some(burst.mss() as u16);
         let mut payload = 0;
@@ -49,6 +69,10 @@ impl Offloader {
         head.fill(|buffer| {
             let layout;
             (layout, payload) = burst.write_headers(segments, buffer);
+            *family = self.families[usize::from(!layout.is_v4)];
+            if !family.checksum {
+                return finish_in_software(burst, &layout, payload, buffer);
+            }
             match self.ip_checksum {
                 true => layout.finish_for_offload(mss.is_some(), buffer),
                 false => finish_tcp_only(&layout, mss.is_some(), buffer),
@@ -62,6 +86,9 @@ impl Offloader {
             };
             layout.payload
         });
+        if !family.checksum {
+            return head;
+        }
         head.offload(headers, mss);
 
         let limit = if mss.is_some() { most } else { self.buffers_per_frame };
@@ -93,6 +120,23 @@ impl Offloader {
         }
         chain.finish()
     }
+}
+
+/// Adds `len` bytes of payload and the checksum to headers, and returns the frame's length.
+fn finish_in_software(
+    burst: &mut Burst<'_>,
+    layout: &Layout,
+    len: usize,
+    frame: &mut [u8],
+) -> usize {
+    let (mut at, end) = (layout.payload, layout.payload + len);
+    while at < end {
+        let (_, bytes) = burst.take_payload(end - at);
+        frame[at..at + bytes.len()].copy_from_slice(bytes);
+        at += bytes.len();
+    }
+    layout.finish(Sum::of(&frame[layout.payload..end]), frame);
+    end
 }
 
 /// Leaves the TCP checksum to a device, and keeps the IPv4 one.

@@ -27,7 +27,7 @@ pub(crate) struct Schedule {
 
 impl Schedule {
     /// Reads both clocks again.
-    pub(super) fn calibrate(
+    pub(crate) fn calibrate(
         &mut self,
         now: impl Fn() -> Instant,
         device: impl Fn() -> Option<u64>,
@@ -63,7 +63,7 @@ impl Schedule {
 
     /// The device's time for `departure`. Stamps never go back, as the queue keeps its order.
     #[inline]
-    pub(super) fn stamp(&mut self, departure: Instant) -> Option<u64> {
+    pub(crate) fn stamp(&mut self, departure: Instant) -> Option<u64> {
         let ((time, ticks), rate) = self.anchor.zip(self.rate)?;
         let ahead = ((departure - time).as_nanos() as f64 * rate) as u64;
         self.latest = self.latest.max(ticks.wrapping_add(ahead));

@@ -3,18 +3,12 @@
 use std::collections::BTreeSet;
 use std::net::TcpListener;
 
-use headstart_lab::{CLIENT_V4, CLIENT_V6, Network, Offloads as Veth, Shape, allowed_cpus};
+use headstart_lab::{CLIENT_V4, CLIENT_V6, Network, Offloads as Veth, Shape};
 
 use super::*;
 
 fn two_cores(queues: u16) -> Option<Config> {
-    let cpus = allowed_cpus().unwrap();
-    if cpus.len() < 2 {
-        assert!(std::env::var_os("CI").is_none(), "this test needs two CPUs");
-        eprintln!("skipped: this test needs two CPUs");
-        return None;
-    }
-    Some(Config { cores: cpus[..2].into(), queues: Some(queues), ..on_veth() })
+    Some(Config { cores: two_cpus()?, queues: Some(queues), ..on_veth() })
 }
 
 fn an_estimate_is_a_hit_on_the_other_core(queues: u16) {

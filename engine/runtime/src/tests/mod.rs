@@ -1,9 +1,12 @@
 //! Whole runtimes on real devices, in private networks, with Linux as the peer.
 
+mod bonds;
 mod cores;
+mod drivers;
 mod faults;
 mod lending;
 mod links;
+mod model;
 mod offload;
 
 use std::io::{Read, Write};
@@ -74,8 +77,11 @@ impl Running {
     fn start(runtime: Runtime, dial: &[SocketAddr]) -> Self {
         let (handle, log, dial) = (runtime.handle(), Log::default(), dial.to_vec());
         let shared = log.clone();
+        let payload =
+            runtime.chunks().chunk(SIZE, &mut |bytes| (&*content(SIZE)).read_exact(bytes));
+        let payload = payload.unwrap();
         let build = move |core: &Core| {
-            let app = App { payload: content(SIZE).into(), dial: dial.clone() };
+            let app = App { payload: payload.clone(), dial: dial.clone() };
             (app, Logger(core.index(), shared.clone()))
         };
         Self { handle, log, thread: std::thread::spawn(move || runtime.run(build)) }
@@ -112,6 +118,15 @@ fn config(device: Device, addresses: &[&str]) -> Config {
     config.eal_args = vec!["-m".into(), "1024".into()];
     config.stack.listen = vec![ECHO, SOURCE];
     config
+}
+
+fn two_cpus() -> Option<Vec<usize>> {
+    let cpus = headstart_lab::allowed_cpus().unwrap();
+    if cpus.len() < 2 {
+        assert!(std::env::var_os("CI").is_none(), "this test needs two CPUs");
+        eprintln!("skipped: this test needs two CPUs");
+    }
+    cpus.get(..2).map(Vec::from)
 }
 
 fn on_veth() -> Config {

@@ -6,8 +6,8 @@ use headstart_stack::{Checksums, Stack};
 
 use super::*;
 use crate::inbox::Mailbox;
-use crate::outbox::{Exit, Offloader, Outbox};
-use crate::sleep::Bell;
+use crate::outbox::{Exit, FamilyOffloads, Offloader, Outbox};
+use crate::sleep::Doorbell;
 
 /// Writes its chunks to whoever connects, or connects and keeps what it gets.
 #[derive(Default)]
@@ -46,7 +46,8 @@ fn stack(address: &str, mtu: u16, peer: Peer) -> Stack<Peer> {
 fn gather(frame: &Mbuf, offloader: &Offloader, mtu: usize) -> Vec<u8> {
     let parts: Vec<&[u8]> = frame.parts().collect();
     let most = match frame.len() > mtu + 14 {
-        true => offloader.buffers_per_burst.expect("the device does not segment"),
+        true if offloader.families[0].tso => offloader.buffers_per_burst,
+        true => panic!("the device does not segment"),
         false => offloader.buffers_per_frame,
     };
     assert!(parts.len() <= most, "{} buffers", parts.len());
@@ -77,7 +78,8 @@ fn any_mix_of_chunks_arrives_exactly_within_the_devices_limits() {
         let pool = Arc::new(Pool::new(eal, 512, room, None, false).unwrap());
         let offloader = Offloader {
             buffers_per_frame: [2, 8][random.usize(..2)],
-            buffers_per_burst: [None, Some(2), Some(8), Some(255)][random.usize(..4)],
+            families: [FamilyOffloads { checksum: true, tso: random.u8(..4) > 0 }; 2],
+            buffers_per_burst: [2, 8, 255][random.usize(..3)],
             ip_checksum: random.bool(),
             room: pool.room(),
             dma: (random.u8(..4) > 0).then(|| dma.clone()),
@@ -86,8 +88,10 @@ fn any_mix_of_chunks_arrives_exactly_within_the_devices_limits() {
         while !rest.is_empty() {
             let longest = [9, 900, 9000, 90_000][random.usize(..4)];
             let bytes = rest.split_off(..random.usize(1..longest).min(rest.len())).unwrap();
-            let mut fill = |memory: &mut [u8]| bytes.take(u64::MAX).read_exact(memory);
-            let chunk = dma.chunk(bytes.len(), &mut fill).unwrap().filter(|_| random.u8(..4) > 0);
+            let chunk = dma.buffer(bytes.len()).filter(|_| random.u8(..4) > 0).map(|mut buffer| {
+                buffer.as_mut().copy_from_slice(bytes);
+                Bytes::from_owner(buffer)
+            });
             in_place.extend(chunk.as_ref().map(|chunk| chunk.as_ptr_range()));
             chunks.push(chunk.unwrap_or_else(|| Bytes::copy_from_slice(bytes)));
         }
@@ -96,7 +100,7 @@ fn any_mix_of_chunks_arrives_exactly_within_the_devices_limits() {
         let lent = |chunk| Bytes::from_owner(Lent { chunk, _witness: witness.clone() });
         let chunks = chunks.into_iter().map(lent).collect();
 
-        let wire: Arc<[Mailbox]> = [Mailbox::new(Arc::new(Bell::new().unwrap()))].into();
+        let wire: Arc<[Mailbox]> = [Mailbox::new(Arc::new(Doorbell::new().unwrap()))].into();
         let mut outbox = Outbox::new(Exit::Relay(wire.clone(), 0), pool.clone(), runtime.clock());
         outbox.offloader = Some(offloader.clone());
         let mut server = stack("198.18.0.1/24", mtu, Peer { chunks, ..Peer::default() });
