@@ -34,7 +34,7 @@ enum Command {
     Report(Box<commands::report::Args>),
     /// List, flush, export or import a running server's state cache
     Cache(Box<commands::cache::Args>),
-    /// Check this machine for DPDK, and print the fix for each problem
+    /// Check this machine for DPDK, and print the fix for each problem; or test a NIC's offloads
     Doctor(Box<commands::doctor::Args>),
     /// Write the man pages and shell completions
     #[command(hide = true)]

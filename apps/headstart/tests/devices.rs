@@ -20,6 +20,11 @@ fn a_failure_to_start_is_a_few_lines_with_a_fix() {
         (format!("{serve} {veth} -- --no-such-option"), 2, "no-such-option"),
         (format!("{serve} {veth} --gateway 198.19.0.1"), 2, "not in the subnet"),
         (format!("{serve} {veth} --pcap /no/such/folder"), 2, "--pcap"),
+        (format!("{serve} {veth} --iface eth1"), 2, "--bond lacp"),
+        (format!("{serve} {veth} --bond lacp"), 2, "once for each"),
+        (format!("{BINARY} doctor --self-test"), 2, "give --pci"),
+        (format!("{BINARY} doctor --self-test {veth}"), 2, "second IPv4 address"),
+        (format!("{BINARY} doctor {veth}"), 2, "--self-test"),
         (format!("{BINARY} doctor --pci ff:1f.7"), 1, "no network device"),
     ] {
         let mut words = line.split(' ');
@@ -31,6 +36,19 @@ fn a_failure_to_start_is_a_few_lines_with_a_fix() {
         assert_eq!(finished.status.code(), Some(code), "{line}: {error}");
         assert!(!finished.text().contains("EAL"), "{line}: {}", finished.text());
     }
+}
+
+/// So it is with mlx4, MANA, NFP and a bonded mlx5, which the EAL attaches as it starts.
+#[test]
+fn a_port_is_found_though_its_name_is_not_its_devices() {
+    let (site, host) = (Site::new().unwrap(), Namespace::new().unwrap());
+    let device = "net_ring0,nodeaction=other:0:CREATE";
+    let mut command = host.command(BINARY);
+    command.arg("serve").arg(site.path()).args(["--addr", "198.18.0.1/24", "--vdev", device]);
+    command.args(["--", "--vdev", device]);
+    let server = Process::spawn(command).unwrap();
+    server.wait_for_output("through net_ring0").unwrap();
+    server.stop().unwrap();
 }
 
 #[test]

@@ -7,6 +7,9 @@ mod capture;
 mod config;
 mod device;
 mod error;
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub mod fuzzing;
 mod handle;
 mod inbox;
 mod linux;
@@ -14,6 +17,7 @@ mod machine;
 mod outbox;
 mod poll_core;
 mod runtime;
+mod self_test;
 mod sleep;
 mod statistics;
 mod steering;
@@ -33,4 +37,5 @@ pub use headstart_stack::{
 pub use machine::{Finding, Verdict, diagnose};
 pub use poll_core::Core;
 pub use runtime::Runtime;
+pub use self_test::{SelfTest, self_test};
 pub use statistics::{CoreStatistics, DeviceStatistics, PacingError};

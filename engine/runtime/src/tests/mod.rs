@@ -8,6 +8,7 @@ mod lending;
 mod links;
 mod model;
 mod offload;
+mod self_test;
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpStream};
