@@ -155,7 +155,7 @@ fn idle(bench: &Bench, store: &Store) -> Result<()> {
     let note = format!("resident memory; {:.0} for the first 100,000", tenth.0);
     let each = 0.1 * tenth.0 + 0.9 * rest.0;
     bench.report(
-        Row::new("1,000,000 idle connections", each, "bytes each").at_most(768.0).note(note),
+        Row::new("1,000,000 idle connections", each, "bytes each").at_most(448.0).note(note),
     );
     let note = format!("{:.2} us each beside {:.2}", rest.1 * 1e6, tenth.1 * 1e6);
     bench.report(

@@ -30,7 +30,7 @@ impl Service for Files {
 
     fn on_writable(&mut self, written: &mut usize, stream: &mut impl Stream) {
         // Half of the connections write only what is about to leave.
-        let late = stream.peer().port() % 2 == 0;
+        let late = stream.peer().port().is_multiple_of(2);
         while *written < SIZE && (if late { stream.demand() } else { stream.room() }) > 0 {
             let end = SIZE.min(*written + 9001);
             stream.write(self.file.slice(std::mem::replace(written, end)..end));

@@ -1,6 +1,6 @@
 //! HyStart++ (RFC 9406 §4.2), with the constants of §4.3.
 //!
-//! The RFC looks at each round's least RTT. An unpaced sender's queue empties between rounds until
+//! The RFC looks at each round's least RTT. Slow start's queue empties between rounds until
 //! the path is full, so that rises one round too late. As in the first HyStart, an unbroken train
 //! of ACKs for half the RTT is therefore a second way into Conservative Slow Start.
 

@@ -34,9 +34,17 @@ impl Default for Spreading {
 }
 
 impl Spreading {
-    /// Data leaves while none is in flight.
+    /// Data leaves while none is in flight. A train that has only just emptied the flight goes on:
+    /// rounds that differed in how they met bunched ACKs would look like a queue to HyStart++.
     #[inline]
     pub fn on_restart(&mut self, now: Instant) {
+        if now - self.began != Duration::from_nanos(self.span_ns.into()) {
+            self.begin_train(now);
+        }
+    }
+
+    #[inline]
+    fn begin_train(&mut self, now: Instant) {
         (self.began, self.span_ns, self.bytes) = (now, 0, 0);
     }
 
@@ -49,7 +57,7 @@ impl Spreading {
             Ok(span_ns) if gap <= srtt / TRAIN_GAP_DIVISOR && span <= srtt => {
                 (self.span_ns, self.bytes) = (span_ns, self.bytes.saturating_add(delivered));
             }
-            _ => self.on_restart(now),
+            _ => self.begin_train(now),
         }
         self.opening = 0;
         gap
@@ -59,8 +67,8 @@ impl Spreading {
     pub fn share(&self, window: &Window, in_flight: u32, srtt: Duration) -> Share {
         let (own, span) = (u64::from(window.cwnd().max(in_flight)), u64::from(self.span_ns));
         let clocked = u64::from(self.bytes).saturating_mul(srtt.as_nanos());
-        let bytes = if clocked > own * span && span > 0 {
-            (clocked / span).min(own * MOST_SPEED_UP)
+        let bytes = if clocked > own * span {
+            (clocked / span.max(1)).min(own * MOST_SPEED_UP)
         } else {
             own
         };

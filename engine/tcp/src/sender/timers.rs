@@ -61,6 +61,11 @@ impl Sender {
     #[inline]
     fn probe_time(&self, flight: &Flight, since: Instant) -> Instant {
         let lone = flight.segments() == 1 && flight.episode().is_none();
+        // A receiver that has just had holes acknowledges at once, so RFC 9002's time will do.
+        if lone && flight.if_disturbed().is_some_and(|flight| flight.reduced_until > 0) {
+            let overdue = self.last_sent + self.rtt.rto(PROBE_MARGIN, 0);
+            return flight.rto_at.min(overdue.max(since + PROBE_MARGIN));
+        }
         let margin = if lone { MAX_ACK_DELAY } else { PROBE_MARGIN };
         flight.rto_at.min(since + self.rtt.smoothed() * 2 + margin)
     }

@@ -228,6 +228,15 @@ fn the_last_retransmission_of_a_recovery_is_probed_too() {
 }
 
 #[test]
+fn a_lone_segment_after_a_recovery_is_probed_without_waiting_for_a_delayed_ack() {
+    let mut t = sack();
+    t.write(10_000).skip().wait(RTT).sack(0, &[(1000, 10_000)]).expect_data(0..1000);
+    t.write(1000).expect_data(10_000..11_000).wait(RTT).ack(10_000);
+    t.wait(2 * RTT).expect_data(10_000..11_000);
+    assert_eq!(t.shared.tally.timeouts, 0);
+}
+
+#[test]
 fn a_paced_retransmission_that_is_overtaken_leaves_no_deadline() {
     let mut t = Setup::new()
         .sack()
