@@ -3,7 +3,7 @@
 use std::hint::black_box;
 use std::time::Instant;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result, anyhow};
 use headstart_stack::Bytes;
 
 use crate::clients::MSS;
@@ -19,7 +19,7 @@ fn time(files: &[Bytes], mut seal: impl FnMut(&[u8], &mut [u8]) -> Option<()>) -
         let file = &files[rng.usize(..files.len())];
         let len = file.len().min(RECORD);
         let plaintext = &file[rng.usize(..file.len() / len) * len..][..len];
-        seal(plaintext, black_box(&mut out[..len])).ok_or(anyhow!("the cipher failed"))?;
+        seal(plaintext, black_box(&mut out[..len])).context("the cipher failed")?;
         bytes += len;
     }
     Ok(start.elapsed().as_nanos() as f64 * MSS as f64 / bytes as f64)
