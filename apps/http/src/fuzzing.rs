@@ -11,7 +11,7 @@ use crate::condition::{self, Validators};
 use crate::head::Persistence;
 use crate::range::{MAX_RANGES, Selection};
 use crate::request::{Field, MAX_HEAD, Request, parse};
-use crate::syntax::{self, Reader, Stop};
+use crate::syntax::{self, Reader, Stop, Version};
 use crate::{Header, LogFormat, path, range};
 
 /// Checks the request parser, and the parsers of the values that it finds.
@@ -62,7 +62,9 @@ fn assert_is_logged_as_text(request: &Request<'_>) {
 fn assert_agrees_with_httparse(input: &[u8]) {
     let mut reader = Reader::new(input);
     let first_line = (|| Ok::<_, Stop>((reader.method()?, reader.target()?, reader.version()?)))();
-    if first_line.is_ok_and(|(_, target, minor)| minor > 1 || str::from_utf8(target).is_err()) {
+    let is_common = |line: &[u8]| matches!(line.trim_ascii_end(), [.., b'1', b'.', b'0' | b'1']);
+    let differs = |target| !is_common(&input[..reader.at]) || str::from_utf8(target).is_err();
+    if first_line.is_ok_and(|(_, target, _)| differs(target)) {
         return;
     }
     let ours = first_line.and_then(|line| {
@@ -75,7 +77,8 @@ fn assert_agrees_with_httparse(input: &[u8]) {
     let theirs = match (head.parse(input), head.method, head.path, head.version) {
         (Ok(httparse::Status::Complete(len)), Some(method), Some(target), Some(minor)) => {
             let fields = head.headers.iter().map(|field| (field.name.as_bytes(), field.value));
-            Some(((method.as_bytes(), target.as_bytes(), minor), fields.collect(), len))
+            let version = if minor == 0 { Version::Http10 } else { Version::Http11 };
+            Some(((method.as_bytes(), target.as_bytes(), version), fields.collect(), len))
         }
         _ => None,
     };

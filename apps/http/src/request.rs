@@ -6,7 +6,7 @@
 use crate::access::RequestText;
 use crate::head::Persistence;
 use crate::status::Status;
-use crate::syntax::{Reader, Stop, byte_set, list, number};
+use crate::syntax::{Reader, Stop, Version, byte_set, list, number};
 
 /// The most bytes in a request's line and fields.
 pub(crate) const MAX_HEAD: usize = 32 << 10;
@@ -72,6 +72,7 @@ pub(crate) struct Request<'a> {
     pub head: &'a [u8],
     pub target: &'a [u8],
     pub method: Method,
+    pub version: Version,
     pub persistence: Persistence,
     /// That of the first line without its end, once it has been read.
     line_len: u16,
@@ -92,6 +93,7 @@ impl<'a> Request<'a> {
             head: &input[..input.len().min(MAX_HEAD)],
             target: &[],
             method: if input.starts_with(b"HEAD ") { Method::Head } else { Method::Other },
+            version: Version::Http10,
             persistence: Persistence::Close,
             line_len: 0,
             present: 0,
@@ -103,14 +105,15 @@ impl<'a> Request<'a> {
     #[cold]
     pub fn refused(input: &'a [u8]) -> Self {
         let mut request = Self::unread(input);
-        let _ = request.parse();
+        let _ = request.read(true);
         Self { persistence: Persistence::Close, ..request }
     }
 
-    /// Reads the request. Returns whether its head is complete.
+    /// Reads the request. Returns whether its head is complete. Only a stream of HTTP/2 may
+    /// name that protocol.
     #[inline]
-    pub fn parse(&mut self) -> Result<bool, Status> {
-        match self.read() {
+    pub fn parse(&mut self, is_http2: bool) -> Result<bool, Status> {
+        match self.read(is_http2) {
             Ok(()) => Ok(true),
             Err(Stop::Invalid) => Err(Status::BadRequest),
             Err(Stop::Incomplete) if self.head.len() < MAX_HEAD => Ok(false),
@@ -159,7 +162,7 @@ impl<'a> Request<'a> {
     }
 
     #[inline(always)]
-    fn read(&mut self) -> Result<(), Stop> {
+    fn read(&mut self, is_http2: bool) -> Result<(), Stop> {
         let mut reader = Reader::new(self.head);
         match reader.method()? {
             b"GET" => self.method = Method::Get,
@@ -168,7 +171,11 @@ impl<'a> Request<'a> {
         }
         self.target = reader.target()?;
         let line_len = reader.at + "HTTP/1.1".len();
-        let http_11 = reader.version()? > 0;
+        self.version = reader.version()?;
+        if self.version == Version::Http2 && !is_http2 {
+            return Err(Stop::Invalid);
+        }
+        let http_11 = self.version != Version::Http10;
         self.line_len = line_len as u16;
         let (mut close, mut keep_alive) = (false, http_11);
         while let Some((name, value)) = reader.field()? {
@@ -222,7 +229,7 @@ fn is_host(value: &[u8]) -> bool {
 #[cfg(any(test, feature = "fuzzing"))]
 pub(crate) fn parse(input: &[u8]) -> Result<Option<Request<'_>>, Status> {
     let mut request = Request::unread(input);
-    Ok(request.parse()?.then_some(request))
+    Ok(request.parse(false)?.then_some(request))
 }
 
 #[cfg(test)]
@@ -287,6 +294,12 @@ mod tests {
         assert_eq!(outcome("1.1", "Host: a b\r\n"), Err(Status::BadRequest));
         assert_eq!(outcome("1.1", "Host: a/b\r\n"), Err(Status::BadRequest));
         assert_eq!(outcome("1.1", "Host: [2001:db8::1]:80\r\n"), Ok(Implied));
+    }
+
+    #[test]
+    fn only_a_stream_may_name_http_2() {
+        assert_eq!(outcome("2.0", "Host: a\r\n"), Err(Status::BadRequest));
+        assert_eq!(Request::unread(b"GET / HTTP/2.0\r\nHost: a\r\n\r\n").parse(true), Ok(true));
     }
 
     #[test]

@@ -95,7 +95,7 @@ impl FileService {
         }
         let (mut request, began) =
             (Request::unread(input), exchange.began.take().unwrap_or(arrived));
-        match request.parse() {
+        match request.parse(session.is_http2) {
             Ok(true) => {}
             Ok(false) if *phase != Phase::InputEnded => {
                 if !matches!(exchange.hold, Hold::Request(_)) {
@@ -285,6 +285,7 @@ impl Service for FileService {
             outstanding: Default::default(),
             watched: false,
             phase: Phase::Open,
+            is_http2: false,
         }
     }
 

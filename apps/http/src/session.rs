@@ -28,6 +28,8 @@ pub struct Session {
     /// The timer ticks, instead of waiting for the idle deadline.
     pub(crate) watched: bool,
     pub(crate) phase: Phase,
+    /// It is a stream of an HTTP/2 connection.
+    pub(crate) is_http2: bool,
 }
 
 /// A time in milliseconds, on a clock that wraps after 49 days.

@@ -30,6 +30,15 @@ pub(crate) const fn byte_set(others: &[u8]) -> [bool; 256] {
     set
 }
 
+/// The protocol that a request names.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Version {
+    Http10,
+    Http11,
+    /// Only the HTTP/2 layer writes this, as it passes a stream's request on.
+    Http2,
+}
+
 /// A field's name, and where its value is with the white space around it.
 pub(crate) type FieldLine<'a> = (&'a [u8], Range<usize>);
 
@@ -65,13 +74,18 @@ impl<'a> Reader<'a> {
         self.word(start, b' ')
     }
 
-    /// The rest of the first line. Gives the minor version.
+    /// The rest of the first line.
     #[inline(always)]
-    pub fn version(&mut self) -> Result<u8, Stop> {
+    pub fn version(&mut self) -> Result<Version, Stop> {
         match self.rest().first_chunk() {
             Some([b'H', b'T', b'T', b'P', b'/', b'1', b'.', minor @ b'0'..=b'9']) => {
                 self.at += 8;
-                self.line_end().map(|()| minor - b'0')
+                self.line_end()
+                    .map(|()| if *minor == b'0' { Version::Http10 } else { Version::Http11 })
+            }
+            Some(b"HTTP/2.0") => {
+                self.at += 8;
+                self.line_end().map(|()| Version::Http2)
             }
             None if b"HTTP/1.".starts_with(self.rest()) => Err(Stop::Incomplete),
             _ => Err(Stop::Invalid),
