@@ -71,9 +71,28 @@ fn among_unlike_neighbours_no_first_visit_is_slower() {
     {
         let text = text.replace("tls = true", &format!("tls = {tls}")).replace("1MiB", size);
         let ratios = ratios(&both(&scenario(&text)));
-        // Without a certificate to probe with, a slow line finds out by loss.
-        let most = if tls == "true" { 1.0 } else { 1.03 };
-        assert!(ratios.iter().all(|&ratio| ratio <= most), "{tls} {size} {ratios:?}");
+        assert!(ratios.iter().all(|&ratio| ratio <= 1.0), "{tls} {size} {ratios:?}");
+    }
+}
+
+#[test]
+fn a_first_visit_that_never_filled_a_fast_long_path_still_finds_its_rate() {
+    for (mbit, millis, size) in [(500, 100, "1MiB"), (1000, 200, "1MiB"), (300, 150, "256KiB")] {
+        let link = format!("[[link]]\nrate = '{mbit}mbit'\nrtt = '{millis}ms'\n");
+        let text = format!("{link}[[visit]]\nsize = '{size}'\nrepeat = 2");
+        let again = &scenario(&text).run_mode(Guarded).visits[1];
+        assert!(again.over_floor() < 1.06 && again.wasted_bytes == 0, "{text} {again:?}");
+    }
+}
+
+/// A full segment takes a good part of such a round trip, and the queue holds only a few.
+#[test]
+fn a_short_slow_line_is_kept_full_and_is_not_taken_for_a_contended_one() {
+    for (mbit, millis, size) in [(12, 16, "300KiB"), (3, 16, "300KiB"), (10, 5, "32KiB")] {
+        let link = format!("[[link]]\nrate = '{mbit}mbit'\nrtt = '{millis}ms'\n");
+        let text = format!("{link}[[visit]]\nsize = '{size}'\nrepeat = 4");
+        let ratios = ratios(&both(&scenario(&text)));
+        assert!(ratios.iter().all(|&ratio| ratio < 1.02), "{text} {ratios:?}");
     }
 }
 

@@ -64,15 +64,57 @@ fn an_entry_from_another_path_is_not_used() {
 }
 
 #[test]
-fn a_first_visit_opens_with_the_configured_windows_or_from_its_prefix() {
+fn a_first_visit_opens_with_the_configured_windows() {
     for (windows, segments) in [(1, 10), (4, 40), (6, 60)] {
         let mut t =
             guarded(None).with(|setup| setup.config.opening_windows = windows).established();
         assert_eq!(first_flight(&mut t), segments);
     }
-    let mut t = guarded(None).established();
-    t.cache.prefix = Some(ENTRY.bandwidth);
-    assert_eq!(first_flight(&mut t), 360);
+}
+
+#[test]
+fn a_prefix_gives_its_rate_only_after_a_burst_has_shown_no_slow_link() {
+    let neighbour = || {
+        let mut t = guarded(None).established();
+        t.cache.prefix = Some(ENTRY.bandwidth);
+        t
+    };
+    let mut t = neighbour();
+    t.write(3000).wait(RTT).ack(3000);
+    assert_eq!(first_flight(&mut t), 375);
+
+    // Without a certificate the first window is the probe: a segment in each gap.
+    for (gap, cwnd) in [(250, 300_000..320_000), (2000, 50_000..70_000)] {
+        let mut t = neighbour();
+        t.room = 10;
+        assert_eq!(t.write(1_000_000).wait(RTT).take().last().unwrap().data.end, 40_000);
+        for segments in 1..=10 {
+            t.ack(1000 * segments).wait_for(Duration::from_micros(gap));
+        }
+        assert!(cwnd.contains(&t.cwnd()), "{gap} {}", t.cwnd());
+    }
+}
+
+/// A fast link's first ACKs, as Linux times them: no two gaps agree.
+#[test]
+fn a_first_visit_keeps_the_mean_rate_of_its_burst_unless_the_link_bunches_acks() {
+    let learned = |pause_after: u32| {
+        let mut t = guarded(None).established();
+        t.room = 10;
+        let flight = t.write(40_000).wait(RTT).take();
+        for (segments, gap) in (1..).zip([1, 38, 1, 1, 73, 1, 1, 16, 83, 0]) {
+            t.ack(1000 * segments).wait_for(Duration::from_micros(gap));
+        }
+        for sent in &flight[1..] {
+            let late = if sent.data.end as u32 > pause_after { 4 } else { 0 };
+            let due = sent.at + Duration::from_millis(RTT + late);
+            t.wait_for(due - t.now).ack(sent.data.end as u32);
+        }
+        t.cache.entry.map_or(0, |entry| entry.bandwidth.as_bps() / 1_000_000)
+    };
+    // The rest of the window is paced at 6.4 Mbit/s.
+    assert!(learned(u32::MAX) > 40 && learned(35_000) > 40, "{}", learned(35_000));
+    assert!(learned(12_000) < 7);
 }
 
 /// The bytes are those of docs/operation.md, with seven transfers left.

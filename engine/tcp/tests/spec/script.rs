@@ -118,6 +118,7 @@ impl Setup {
             sent: Vec::new(),
             received: Vec::new(),
             eof: false,
+            room: 1,
             refused: None,
         };
         script.flush();
@@ -163,6 +164,8 @@ pub struct Script {
     pub shared: Shared,
     pub cache: Cache,
     pub now: Instant,
+    /// The segments that the device takes at once, which then count as one [`Sent`].
+    pub room: u32,
     /// What the peer's next segment carries.
     pub window: u32,
     pub timestamps: Option<Timestamps>,
@@ -193,7 +196,7 @@ impl Script {
     }
 
     pub fn flush(&mut self) -> &mut Self {
-        let budget = TxBudget { room: 1, segments: false, horizon: Duration::ZERO };
+        let budget = TxBudget { room: self.room, segments: false, horizon: Duration::ZERO };
         while let Some(transmit) =
             self.call(|connection, flights, cx| connection.poll_transmit(budget, flights, cx))
         {
@@ -219,7 +222,11 @@ impl Script {
     }
 
     pub fn wait(&mut self, millis: u64) -> &mut Self {
-        let end = self.now + Duration::from_millis(millis);
+        self.wait_for(Duration::from_millis(millis))
+    }
+
+    pub fn wait_for(&mut self, span: Duration) -> &mut Self {
+        let end = self.now + span;
         loop {
             let deadline =
                 self.connection.deadline(&self.flights, &self.shared.config, Duration::ZERO);

@@ -7,7 +7,8 @@ use headstart_units::{Bandwidth, Duration};
 
 use super::model::{Link, Model, Rates, base_rtt};
 use super::note::Hazard;
-use super::opening::{Opening, Prior, RADIO_BACKLOG, rate_of, scale};
+use super::opening::{Opening, Prior, RADIO_BACKLOG, SPARE_SEGMENTS, rate_of, scale};
+use super::probe::Spacing;
 use crate::congestion::{Ack, Window};
 
 const LEAST_SEGMENTS: u64 = 4;
@@ -62,6 +63,8 @@ pub struct Jump {
     opening: u32,
     burst: u32,
     least: u32,
+    /// What the opening would have been with a probe.
+    probed_opening: u32,
     /// The window that slow start would have begun with.
     first_window: u32,
     senders: u32,
@@ -91,6 +94,7 @@ impl Jump {
             opening: narrow(opening.window),
             burst: opening.burst as u32,
             least: narrow(prior.least),
+            probed_opening: narrow(prior.least.max(prior.deferred)),
             first_window: window.cwnd().min(2 * window.initial),
             senders: 1,
             delivered: 0,
@@ -127,7 +131,8 @@ impl Jump {
     pub fn on_ack(
         &mut self,
         ack: &Ack<'_>,
-        (capacity, delivered): (Option<Bandwidth>, Bandwidth),
+        spacing: Spacing,
+        delivered: Bandwidth,
         window: &mut Window,
     ) -> Verdict {
         if self.delivered == 0 {
@@ -135,7 +140,8 @@ impl Jump {
             self.round_bytes = ack.in_flight.saturating_add(ack.delivered);
         }
         self.delivered = self.delivered.saturating_add(ack.delivered);
-        let rates = Rates { capacity, prior: self.prior, delivered };
+        let (capacity, lower_bound) = (spacing.capacity(), spacing.lower_bound());
+        let rates = Rates { capacity, lower_bound, prior: self.prior, delivered };
         let in_burst = self.delivered <= self.burst.max(self.first_window) + window.mss;
         self.model.on_ack(ack, rates, window.mss, in_burst);
         // Several slow starts fill a link of unknown rate as soon as their shares of a jump would.
@@ -146,7 +152,8 @@ impl Jump {
         let (rtt, link) = (base_rtt(ack), self.model.link(rates));
         let target;
         (target, self.rate) = self.target(link, rates, rtt, window);
-        self.approach(target.max(LEAST_SEGMENTS * u64::from(window.mss)), link, ack, window);
+        let probed = matches!(link, Link::Steady(_)) || lower_bound > Bandwidth::ZERO;
+        self.approach(target.max(LEAST_SEGMENTS * u64::from(window.mss)), probed, ack, window);
 
         let jitter = if link == Link::Uneven { self.model.jitter(rates) } else { Duration::ZERO };
         let empty = rtt + rtt / STANDING_DIVISOR + jitter;
@@ -178,7 +185,8 @@ impl Jump {
                     1 => own_rate.mul_f64(RAMP_SPEED),
                     _ => own_rate.mul_f64(SIBLING_SPEED),
                 };
-                let target = share.bytes_in(rtt.mul_f64(gain) + jitter) + u64::from(window.mss);
+                let spare = SPARE_SEGMENTS * u64::from(window.mss);
+                let target = share.bytes_in(rtt.mul_f64(gain) + jitter) + spare;
                 // The peer's other connections may be on other lines, behind a NAT.
                 let least = if self.senders > 1 && !queued { opened } else { 0 };
                 (target, share.min(ramp).max(own_rate), least)
@@ -203,8 +211,9 @@ impl Jump {
                 let backlog = if self.shallow { 0 } else { scale(UNEVEN_BACKLOG, part) };
                 let target = rate.bytes_in(rtt + jitter).max(known.bytes_in(rtt) + backlog);
                 let least = match (queued, self.shallow) {
-                    (false, false) => opened,
-                    (true, true) => 0,
+                    (false, false) if self.model.is_bunched() => opened,
+                    (false, false) => opened.max(rates.lower_bound.bytes_in(rtt)),
+                    (_, true) if queued || self.rounds == 0 => 0,
                     _ if self.full_rounds == 0 => plain,
                     _ => 0,
                 };
@@ -221,16 +230,16 @@ impl Jump {
     }
 
     /// The window grows only while it is used, and shrinks only once there is a queue.
-    fn approach(&self, target: u64, link: Link, ack: &Ack<'_>, window: &mut Window) {
+    fn approach(&self, target: u64, probed: bool, ack: &Ack<'_>, window: &mut Window) {
         let (cwnd, acked) = (u64::from(window.cwnd()), u64::from(ack.delivered));
         let used = self.rounds == 0 || 2 * (u64::from(ack.in_flight) + acked) > cwnd;
         if cwnd > target && self.model.queued {
             window.jump(target.max(cwnd.saturating_sub(acked / 2)));
         } else if cwnd < target && used {
             // An opening that was held back for want of a probe catches up once there is one.
-            let probed = self.rounds == 0 && matches!(link, Link::Steady(_));
-            let due = u64::from(self.least / self.senders) + u64::from(self.delivered);
-            window.jump(target.min((cwnd + acked).max(if probed { due } else { 0 })));
+            let due = u64::from(self.probed_opening / self.senders) + u64::from(self.delivered);
+            let due = if probed && self.rounds == 0 { due } else { 0 };
+            window.jump(target.min((cwnd + acked).max(due)));
         }
     }
 

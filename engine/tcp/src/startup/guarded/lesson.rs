@@ -9,7 +9,7 @@ use super::opening::rate_of;
 const MOST_EXTRAPOLATION: u64 = 16;
 
 /// A transfer that met no limit leaves up to this many times its rate, if the link has the room.
-const HEADROOM: f64 = 4.0;
+const HEADROOM: f64 = 8.0;
 
 /// A transfer so far.
 #[derive(Clone, Copy, Debug)]

@@ -88,20 +88,26 @@ impl Guarded<'_> {
             self.transfer.meet(Hazard::Shared);
             hazard = hazard.max(Some(Hazard::Shared));
         }
-        let rate = match entry {
+        let known = match entry {
             // The entry may be another user's, and only a probe would keep it within this line.
             _ if hazard == Some(Hazard::Shared) && spacing.capacity().is_none() => None,
             Some(entry) => Some(entry.bandwidth),
             None if rtt < LONG_PATH => None,
             None => cx.cache.prefix_rate(rtt),
         };
-        let rate = rate.unwrap_or_default().min(config.max_rate.unwrap_or(Bandwidth::UNLIMITED));
+        let known = known.unwrap_or_default().min(config.max_rate.unwrap_or(Bandwidth::UNLIMITED));
+        // A neighbour's rate waits until a burst has shown that this line is not a slow one.
+        let (rate, deferred) = if entry.is_none() && spacing == Spacing::Unknown {
+            (Bandwidth::ZERO, known.bytes_in(rtt).min(config.max_jump.into()))
+        } else {
+            (known, 0)
+        };
         // An initial window counts with what TLS's handshake has added to it.
         let window = &path.control.window;
         let initial = window.cwnd().clamp(window.initial, window.initial + window.initial / 4);
         let windows = if rtt < LONG_PATH { 0 } else { config.opening_windows };
         let least = (u64::from(initial) * u64::from(windows)).min(config.max_jump.into());
-        Prior { rtt, rate, spacing, hazard, least }
+        Prior { rtt, rate, spacing, hazard, least, deferred }
     }
 
     /// Begins a jump, unless the controller's own window will do.
@@ -114,7 +120,7 @@ impl Guarded<'_> {
         if config.max_rate.is_some() {
             opening.burst = 0;
         }
-        let cached = prior.rate > Bandwidth::ZERO;
+        let cached = prior.rate > Bandwidth::ZERO || prior.deferred > 0;
         if prior.hazard == Some(Hazard::Policed)
             || own >= 2 * opening.window
             || (!long && opening.window < 2 * initial)

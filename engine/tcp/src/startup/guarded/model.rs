@@ -14,6 +14,9 @@ const STEADY_JITTER: Duration = Duration::from_micros(2500);
 /// Wi-Fi and cable wait for their turn for less than a stall. Stalls of this sum show a radio link.
 const STALL: Duration = Duration::from_millis(10);
 const RADIO_STALLS: Duration = Duration::from_millis(15);
+/// A link that bunches ACKs does so all the time, so it shows among the segments that are sent this
+/// soon after a burst. A later step, such as a busy client's, says nothing of that burst.
+const BUNCHING_PERIOD: Duration = Duration::from_millis(25);
 /// The delay varies by this many times its longest step, since both directions have jitter.
 const JITTER_SPAN: f64 = 1.5;
 /// The part of the RTT by which the delay must pass the jitter to be a queue, and our own queue to
@@ -44,6 +47,8 @@ pub enum Link {
 pub struct Rates {
     /// From the spacing of the latest burst's ACKs.
     pub capacity: Option<Bandwidth>,
+    /// What that burst showed at least, if its gaps did not agree on a capacity. Otherwise zero.
+    pub lower_bound: Bandwidth,
     /// What the path carried before this transfer, or zero.
     pub prior: Bandwidth,
     /// What it has carried for this transfer, or zero.
@@ -63,6 +68,9 @@ pub struct Model {
     first_delay: Duration,
     longest_step: Duration,
     stalled: Duration,
+    /// When the first sample's segment left, and whether a step came soon after.
+    first_sent: Instant,
+    bunched: bool,
     /// A queue has formed, whoever's it is.
     pub queued: bool,
     foreign_queue: bool,
@@ -92,10 +100,11 @@ impl Model {
         let rate = rates.delivered.max(rates.capacity.unwrap_or_default());
         match before {
             _ if self.has_siblings => {}
-            Duration::ZERO => self.first_delay = delay,
+            Duration::ZERO => (self.first_delay, self.first_sent) = (delay, sent),
             _ if rate > Bandwidth::ZERO => {
                 let step = sample - before - rate.time_for(bytes);
                 self.longest_step = self.longest_step.max(step);
+                self.bunched |= step >= STEADY_JITTER && sent < self.first_sent + BUNCHING_PERIOD;
                 self.stalled += if step > STALL { step } else { Duration::ZERO };
             }
             _ => {}
@@ -109,7 +118,9 @@ impl Model {
             None => rates.prior.mul_f64(PRIOR_CERTAINTY),
         };
         if slowest > Bandwidth::ZERO && !self.has_siblings {
-            self.own_queue = self.own_queue + slowest.time_for(bytes) - interval;
+            // The least RTT is of short segments, so a full one is late even at an idle link.
+            let backlog = self.own_queue + slowest.time_for(bytes) - interval;
+            self.own_queue = backlog.max(slowest.time_for(mss.into()));
             self.foreign_queue |= delay > self.own_queue + rtt / FOREIGN_DIVISOR;
         }
     }
@@ -122,9 +133,9 @@ impl Model {
         self.longest_step.max(first).mul_f64(JITTER_SPAN)
     }
 
-    /// Whether ACKs may have been held and bunched on their way. Among siblings, nothing tells.
+    /// Whether the opening burst's ACKs may have been bunched. Among siblings, nothing tells.
     pub fn is_bunched(&self) -> bool {
-        self.has_siblings || self.longest_step.max(self.first_delay) >= STEADY_JITTER
+        self.has_siblings || self.bunched || self.first_delay >= STEADY_JITTER
     }
 
     /// Whether this transfer, and not only an earlier one, has shown a radio link.

@@ -8,6 +8,9 @@ use crate::congestion::Window;
 
 /// A radio link has a deep queue for each user, and needs this much in it to use its bursts.
 pub const RADIO_BACKLOG: u64 = 100_000;
+/// What a window needs beyond the BDP: the least RTT leaves out the time that a pair of segments
+/// takes on the link before its one ACK.
+pub const SPARE_SEGMENTS: u64 = 2;
 /// The burst for a shallow queue, in segments: just enough to show the link's rate.
 const SHALLOW_BURST: u64 = 4;
 /// A link that bunches packets gets its opening within this part of the RTT.
@@ -23,6 +26,8 @@ pub struct Prior {
     pub hazard: Option<Hazard>,
     /// The window that any path gets, unless it has shown that it holds less.
     pub least: u64,
+    /// The window of the neighbours' paths, which this one gets once its first burst shows the room.
+    pub deferred: u64,
 }
 
 /// For all of the peer's connections together.
@@ -46,7 +51,7 @@ pub fn scale(bytes: u64, factor: f64) -> u64 {
 impl Prior {
     /// `window` is the controller's.
     pub fn opening(&self, window: &Window) -> Opening {
-        let Self { rtt, rate, spacing, hazard, least } = *self;
+        let Self { rtt, rate, spacing, hazard, least, .. } = *self;
         let (initial, shallow) = (u64::from(window.initial), hazard == Some(Hazard::Shallow));
         // What other flows leave of the link changes from one visit to the next.
         let bdp = if hazard == Some(Hazard::Contended) { 0 } else { rate.bytes_in(rtt) };

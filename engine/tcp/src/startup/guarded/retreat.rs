@@ -5,7 +5,7 @@
 
 use headstart_units::{Bandwidth, Duration};
 
-use super::opening::rate_of;
+use super::opening::{SPARE_SEGMENTS, rate_of};
 use crate::congestion::Window;
 use crate::rtt::Rtt;
 
@@ -49,7 +49,9 @@ impl Retreat {
         }
         let safe = self.ceiling.mul_f64(BETA);
         let rate = self.carried.map_or(safe, |carried| carried.min(safe));
-        window.set(rate.bytes_in(least_rtt).max(LEAST_SEGMENTS * u64::from(window.mss)));
-        self.rate = rate.max(rate_of(window.cwnd().into(), rtt.smoothed()));
+        let mss = u64::from(window.mss);
+        let bdp = rate.bytes_in(least_rtt).max(LEAST_SEGMENTS * mss);
+        window.set(bdp + SPARE_SEGMENTS * mss);
+        self.rate = rate.max(rate_of(bdp, rtt.smoothed()));
     }
 }

@@ -242,8 +242,8 @@ impl Transfer {
         match &mut self.phase {
             Phase::Idle | Phase::Measuring => {}
             Phase::Jumping(jump) => {
-                let rates = (spacing.capacity(), self.meter.rate().unwrap_or_default());
-                let verdict = jump.on_ack(ack, rates, &mut path.control.window);
+                let delivered = self.meter.rate().unwrap_or_default();
+                let verdict = jump.on_ack(ack, spacing, delivered, &mut path.control.window);
                 let cwnd = path.control.window.cwnd();
                 if verdict != Verdict::Continue {
                     let ssthresh = (verdict == Verdict::AtCapacity).then_some(cwnd);
@@ -391,8 +391,7 @@ impl Transfer {
             delivered,
             age: now - self.began,
             measured: self.meter.rate()?,
-            // The hosts' own timing can spoil each gap of a fast link's burst, but not their sum.
-            capacity: spacing.capacity().or(self.probe.rough_rate().filter(|_| !self.bunched)),
+            capacity: spacing.capacity().or((!self.bunched).then(|| spacing.lower_bound())),
             senders: self.most_senders.max(1).into(),
             limited: lost || self.queued || path.rtt.smoothed() > rtt + rtt / QUEUE_DIVISOR,
             lost,
