@@ -71,6 +71,47 @@ fn estimates_corrections_and_removals_reach_the_others_and_do_not_echo() {
     assert!(!redis.run::<bool>("EXISTS", "headstart:1:peer:10.0.0.1"));
 }
 
+/// The sample is the `changes` that release 0.1.0 put in the stream for an import and a flush.
+#[test]
+fn the_first_release_and_this_one_read_what_the_other_writes() {
+    let sample: Vec<_> = include_str!("../data/format-1.redis").lines().collect();
+    let (estimates, removal) = (&sample[..3], sample[3]);
+    let untimed = |line: &str| line.rsplit_once(' ').unwrap().0.to_owned();
+    let (theirs, ours) = (Server::new(&[]), Server::new(&[]));
+    let now = theirs.run::<(u64, u64)>("TIME", &[0; 0]).0 * 1000;
+    let lines: Vec<_> = estimates.iter().map(|line| format!("{} {now}", untimed(line))).collect();
+    let (address, value) = lines[0].split_once(' ').unwrap();
+    theirs.run::<()>("SET", (format!("headstart:1:peer:{address}"), value));
+    let (reader, _reading) = theirs.join();
+    eventually(|| reader.count() == 1);
+    let post = |text: &str| {
+        theirs.run::<()>("XADD", ("headstart:1:changes", "*", "from", "3fdfe3c2", "changes", text));
+    };
+    post(&lines[1..].join("\n"));
+    eventually(|| reader.count() == 3);
+
+    let (writer, _writing) = ours.join();
+    eventually(|| writer.output("up", "redis") == 1.0);
+    for record in reader.cache.records(reader.now()) {
+        writer.shard.lock().unwrap().write(record.peer, record.entry, writer.now());
+    }
+    eventually(|| entries(&writer, "sent") >= 3.0);
+    for line in estimates {
+        let address = line.split(' ').next().unwrap();
+        let value: String = ours.run("GET", format!("headstart:1:peer:{address}"));
+        assert_eq!(untimed(&format!("{address} {value}")), untimed(line));
+    }
+
+    post(removal);
+    writer.shard.lock().unwrap().remove("192.0.2.9".parse().unwrap());
+    eventually(|| {
+        let stream: Vec<(String, Vec<String>)> =
+            ours.run("XRANGE", ("headstart:1:changes", "-", "+"));
+        let removes = |fields: &[String]| fields[2] == "changes" && fields[3].trim() == removal;
+        reader.count() == 2 && stream.last().is_some_and(|(_, fields)| removes(fields))
+    });
+}
+
 #[test]
 fn a_new_server_starts_warm_with_true_ages_from_batches() {
     let redis = Server::new(&[]);
