@@ -12,7 +12,7 @@ use rustls::sign::CertifiedKey;
 use crate::identity::Certificates;
 use crate::stock::Stock;
 use crate::workers::Workers;
-use crate::{ALPN, Identity, SetupError, provider};
+use crate::{Identity, PROTOCOLS, SetupError, provider};
 
 /// New handshakes that may wait for each worker: about a third of a second of RSA-2048.
 const QUEUE_PER_WORKER: usize = 1024;
@@ -40,7 +40,7 @@ impl Acceptor {
             .map_err(SetupError::library)?
             .with_no_client_auth()
             .with_cert_resolver(resolver.clone());
-        config.alpn_protocols = vec![ALPN.to_vec(), b"http/1.0".to_vec()];
+        config.alpn_protocols = PROTOCOLS[1..].iter().map(|name| name.to_vec()).collect();
         config.ticketer = Ticketer::new().map_err(SetupError::library)?;
         config.session_storage = ServerSessionMemoryCache::new(SESSION_IDS);
         config.enable_secret_extraction = true;
@@ -53,6 +53,14 @@ impl Acceptor {
     #[must_use]
     pub fn with_memory(self, source: Arc<dyn ChunkSource>) -> Self {
         Self { stock: Stock::new(source), ..self }
+    }
+
+    /// Prefers HTTP/2 with clients that offer it. The service must ask
+    /// [`Stream::alpn`](headstart_stack::Stream::alpn) what was agreed.
+    #[must_use]
+    pub fn with_http2(mut self) -> Self {
+        Arc::make_mut(&mut self.config).alpn_protocols = PROTOCOLS.map(Vec::from).into();
+        self
     }
 
     /// Reads every file again, for the handshakes that follow. After an error in any of them,

@@ -122,27 +122,30 @@ impl Channel {
         })
     }
 
-    /// Encrypts the start of the outbox: one full record, or as many short ones.
+    /// Encrypts the start of the outbox: one full record or as many short ones, and their lead.
     pub(crate) fn seal_step(
         &mut self,
         outbox: &mut Outbox,
         buffers: &mut Buffers,
     ) -> Result<Chunk, Error> {
-        let mut left = outbox.next_record_len();
-        let limit = left + (left.div_ceil(SHORT_RECORD) + 1) * MAX_OVERHEAD + KEY_UPDATE.len();
+        let lengths @ [lead, len] = outbox.next_records();
+        let records = usize::from(lead > 0) + len.div_ceil(SHORT_RECORD) + 1;
+        let limit = lead + len + records * MAX_OVERHEAD + KEY_UPDATE.len();
         buffers.chunk(limit, |out| {
             let mut written = 0;
             if self.update_requested || self.key_used + limit as u64 > self.key_limit {
                 written = self.update_sending_key(out)?;
             }
             self.key_used += limit as u64;
-            while left > 0 {
-                let early = self.sending.sequence() < SHORT_RECORDS;
-                let count = left.min(if early { SHORT_RECORD } else { MAX_PLAINTEXT });
-                let kind = ContentType::ApplicationData;
-                written += outbox
-                    .take(count, |body| self.sending.seal(kind, body, &mut out[written..]))?;
-                left -= count;
+            for mut left in lengths {
+                while left > 0 {
+                    let early = self.sending.sequence() < SHORT_RECORDS;
+                    let count = left.min(if early { SHORT_RECORD } else { MAX_PLAINTEXT });
+                    let kind = ContentType::ApplicationData;
+                    written += outbox
+                        .take(count, |body| self.sending.seal(kind, body, &mut out[written..]))?;
+                    left -= count;
+                }
             }
             Ok(written)
         })

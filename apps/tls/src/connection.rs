@@ -307,7 +307,8 @@ impl<S: Service, T: Stream> Turn<'_, S, T> {
         let Some(outcome) = handshake.outcome.take() else {
             return opening.carry_on(handshake, &mut self.core.line);
         };
-        let Finished { channel, resumed } = outcome?;
+        let Finished { channel, resumed, protocol } = outcome?;
+        self.connection.outbox.protocol = protocol;
         let Opening { fin, draining, .. } = *opening;
         self.connection.phase = Phase::Open(channel);
         let tally = if resumed { &self.core.tally.resumed } else { &self.core.tally.full };
@@ -342,6 +343,7 @@ impl<S: Service, T: Stream> Turn<'_, S, T> {
     fn flush(&mut self) -> Result<(), Error> {
         self.connection.blocked |= self.connection.outbox.room(self.tcp) == 0;
         if matches!(self.connection.phase, Phase::Open(_)) && self.wants_writable() {
+            self.connection.outbox.awaits_demand.set(false);
             self.call(Call::Writable);
             self.connection.blocked = self.connection.outbox.room(self.tcp) == 0;
         }
@@ -380,7 +382,11 @@ impl<S: Service, T: Stream> Turn<'_, S, T> {
     /// The service tops up just before the outbox runs dry, so that records stay full.
     fn wants_writable(&self) -> bool {
         let Connection { blocked, outbox, .. } = &*self.connection;
-        *blocked && outbox.state == State::Open && is_low(outbox) && outbox.room(self.tcp) > 0
+        outbox.state == State::Open
+            && match outbox.awaits_demand.get() {
+                true => outbox.demand(self.tcp) > 0,
+                false => *blocked && is_low(outbox) && outbox.room(self.tcp) > 0,
+            }
     }
 
     fn fail(&mut self, error: &Error) {

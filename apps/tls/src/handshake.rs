@@ -10,7 +10,7 @@ use rustls::{ClientConfig, CommonState, HandshakeKind, ServerConfig};
 
 use crate::channel::{Channel, Schedule};
 use crate::workers::Line;
-use crate::{Error, ServerName, record};
+use crate::{Error, PROTOCOLS, ServerName, record};
 
 /// The most that a peer may send in the records of one handshake.
 const MAX_HANDSHAKE_BYTES: usize = 256 << 10;
@@ -23,6 +23,8 @@ pub(crate) enum Side {
 pub(crate) struct Finished {
     pub(crate) channel: Box<Channel>,
     pub(crate) resumed: bool,
+    /// What ALPN agreed on, as its place in [`PROTOCOLS`].
+    pub(crate) protocol: Option<u8>,
 }
 
 pub(crate) struct Handshake {
@@ -157,6 +159,8 @@ impl Connection {
 
     fn finish(self) -> Result<Finished, Error> {
         let resumed = self.common().handshake_kind() == Some(HandshakeKind::Resumed);
+        let agreed = self.common().alpn_protocol();
+        let protocol = PROTOCOLS.iter().position(|&name| Some(name) == agreed).map(|at| at as u8);
         let (secrets, suite, schedule) = match self {
             Self::Server(connection) => {
                 connection.dangerous_into_kernel_connection().map(|(secrets, rest)| {
@@ -171,7 +175,11 @@ impl Connection {
             }
         }
         .map_err(Error::from_rustls)?;
-        Ok(Finished { channel: Box::new(Channel::new(secrets, suite, schedule)?), resumed })
+        Ok(Finished {
+            channel: Box::new(Channel::new(secrets, suite, schedule)?),
+            resumed,
+            protocol,
+        })
     }
 }
 

@@ -43,8 +43,10 @@ pub use error::{Error, SetupError};
 pub use identity::Identity;
 pub use layer::{Client, Session, Tls};
 
-/// The protocol that ALPN offers and prefers.
+/// The protocol that ALPN offers unless HTTP/2 is asked for.
 const ALPN: &[u8] = b"http/1.1";
+/// Every protocol that ALPN may agree on, in a server's order of preference.
+const PROTOCOLS: [&[u8]; 3] = [b"h2", ALPN, b"http/1.0"];
 
 fn provider() -> std::sync::Arc<rustls::crypto::CryptoProvider> {
     rustls::crypto::aws_lc_rs::default_provider().into()

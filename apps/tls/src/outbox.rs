@@ -1,5 +1,6 @@
 //! The plaintext that a service has written, and the stream that it writes to.
 
+use std::cell::Cell;
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 
@@ -7,9 +8,10 @@ use bytes::{Buf, Bytes};
 use headstart_memory::prefetch_start;
 use headstart_stack::{ConnectionId, Instant, PathInfo, Stream};
 
+use crate::PROTOCOLS;
 use crate::buffers::Buffers;
 use crate::marks::Marks;
-use crate::record::{Body, MAX_PLAINTEXT};
+use crate::record::{Body, MAX_LEAD, MAX_PLAINTEXT};
 
 /// The bounds of [`Stream::write`].
 const MAX_BYTES: usize = 1 << 30;
@@ -35,6 +37,10 @@ pub(crate) struct Outbox {
     chunks: VecDeque<Bytes>,
     len: usize,
     pub(crate) state: State,
+    /// The service found no [`Stream::demand`], and is owed `on_writable`.
+    pub(crate) awaits_demand: Cell<bool>,
+    /// See [`Finished::protocol`](crate::handshake::Finished::protocol).
+    pub(crate) protocol: Option<u8>,
     /// All the plaintext so far, and the part of it that has been encrypted.
     pub(crate) written: u64,
     pub(crate) sealed: u64,
@@ -51,11 +57,27 @@ impl Outbox {
         tcp.room().saturating_sub(self.len)
     }
 
-    /// How many bytes to encrypt next. A record ends with its chunk where that leaves it large
-    /// enough, since one that spans chunks must be copied together first.
-    pub(crate) fn next_record_len(&self) -> usize {
-        let first = self.chunks.front().map_or(0, Bytes::len);
-        MAX_PLAINTEXT.min(if first >= LEAST_UNCOPIED { first } else { self.len })
+    /// What is left of the connection's demand.
+    pub(crate) fn demand(&self, tcp: &impl Stream) -> usize {
+        tcp.demand().saturating_sub(self.len)
+    }
+
+    /// The lengths of the next two records, of which the first may be zero. A record that spans
+    /// chunks must be copied together first, so a long chunk shares none with the short ones that
+    /// lead up to it, such as a frame's header.
+    pub(crate) fn next_records(&self) -> [usize; 2] {
+        let mut lead = 0;
+        for chunk in &self.chunks {
+            match chunk.len() {
+                LEAST_UNCOPIED.. if lead <= MAX_LEAD => {
+                    return [lead, chunk.len().min(MAX_PLAINTEXT)];
+                }
+                LEAST_UNCOPIED.. => break,
+                len if lead + len >= MAX_PLAINTEXT => return [0, MAX_PLAINTEXT],
+                len => lead += len,
+            }
+        }
+        [0, lead]
     }
 
     /// Removes the first `count` bytes, and gives them to `seal`.
@@ -141,6 +163,12 @@ impl<T: Stream> Stream for Plaintext<'_, T> {
         self.outbox.room(self.tcp)
     }
 
+    fn demand(&self) -> usize {
+        let demand = self.outbox.demand(self.tcp);
+        self.outbox.awaits_demand.set(demand == 0);
+        demand
+    }
+
     /// Counts the framing of records in flight too.
     fn unacknowledged(&self) -> u64 {
         self.tcp.unacknowledged() + self.outbox.len as u64
@@ -153,6 +181,10 @@ impl<T: Stream> Stream for Plaintext<'_, T> {
 
     fn path(&self) -> PathInfo {
         self.tcp.path()
+    }
+
+    fn alpn(&self) -> Option<&'static [u8]> {
+        self.outbox.protocol.map(|at| PROTOCOLS[usize::from(at)])
     }
 
     fn set_unread(&mut self, bytes: usize) {
@@ -172,5 +204,25 @@ impl<T: Stream> Stream for Plaintext<'_, T> {
     fn abort(&mut self) {
         self.outbox.abort();
         self.tcp.abort();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_long_chunk_shares_no_record_with_the_short_ones_before_it() {
+        for (chunks, records) in [
+            (&[9, 16_384, 9][..], [9, 16_384]),
+            (&[200, 9, 70_000], [209, 16_384]),
+            (&[5000, 9, 5000], [0, 5000]),
+            (&[3000, 5000], [0, 3000]),
+            (&[9, 1000, 9, 1000], [0, 2018]),
+            (&[4000; 5], [0, 16_384]),
+        ] {
+            let chunks = chunks.iter().map(|&len| vec![0; len].into()).collect();
+            assert_eq!(Outbox { chunks, ..Outbox::default() }.next_records(), records);
+        }
     }
 }

@@ -11,9 +11,10 @@ pub(crate) const MAX_PLAINTEXT: usize = 1 << 14;
 pub(crate) const MAX_RECORD: usize = HEADER + MAX_PLAINTEXT + 2048;
 /// The most that sealing adds to a record's plaintext.
 pub(crate) const MAX_OVERHEAD: usize = HEADER + EXPLICIT_NONCE + TAG;
-/// Room for the most plaintext that a record holds, also when that is cut into several short
-/// records behind a KeyUpdate.
-pub(crate) const MAX_SEALED: usize = MAX_PLAINTEXT + 6 * MAX_OVERHEAD;
+/// The longest record that shares its buffer with the full one after it.
+pub(crate) const MAX_LEAD: usize = 512;
+/// Room for both, also when the full one is cut into several short records behind a KeyUpdate.
+pub(crate) const MAX_SEALED: usize = MAX_LEAD + MAX_PLAINTEXT + 7 * MAX_OVERHEAD;
 
 const EXPLICIT_NONCE: usize = 8;
 

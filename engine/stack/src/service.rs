@@ -129,6 +129,11 @@ pub trait Stream {
         PathInfo::default()
     }
 
+    /// The application protocol that TLS agreed on with the peer, such as `h2`.
+    fn alpn(&self) -> Option<&'static [u8]> {
+        None
+    }
+
     /// Shrinks the receive window by the `bytes` that the service holds and has not consumed.
     /// A window that was already offered stays open, so more may still arrive, up to
     /// [`TcpConfig::receive_window`](crate::TcpConfig::receive_window) in all.

@@ -36,6 +36,15 @@ fn every_suite_carries_exact_bytes_both_ways() {
 }
 
 #[test]
+fn a_service_learns_of_http_2_and_may_write_only_on_demand() {
+    let files = Files::new("a.test");
+    let mut rig = Rig::open(&files.acceptor().with_http2(), &files.client(&[TLS13]), "a.test");
+    assert_eq!([rig.tls.alpn_protocol(), rig.origin().alpn], [Some(&b"h2"[..]); 2]);
+    rig.pair.server.service_mut().inner_mut().is_late = true;
+    rig.finish();
+}
+
+#[test]
 fn records_and_handshakes_may_be_cut_anywhere() {
     let files = Files::new("a.test");
     let mut rng = fastrand::Rng::with_seed(3);

@@ -83,13 +83,17 @@ pub struct Origin {
     pub ends: Vec<End>,
     /// As far as the marks after its pieces have told it.
     pub acknowledged: usize,
+    pub alpn: Option<&'static [u8]>,
+    /// It writes only what is about to leave.
+    pub is_late: bool,
 }
 
 impl Service for Origin {
     type Session = Bytes;
 
-    fn accept(&mut self, _: &mut impl Stream) -> Bytes {
+    fn accept(&mut self, stream: &mut impl Stream) -> Bytes {
         self.accepted += 1;
+        self.alpn = stream.alpn();
         CONTENT.clone()
     }
 
@@ -104,7 +108,7 @@ impl Service for Origin {
 
     fn on_writable(&mut self, rest: &mut Bytes, stream: &mut impl Stream) {
         let mut rng = fastrand::Rng::with_seed(rest.len() as u64);
-        while stream.room() > 0 && !rest.is_empty() {
+        while if self.is_late { stream.demand() } else { stream.room() } > 0 && !rest.is_empty() {
             let limit = rng.choice([1, 100, 5000, 20_000, stream.room(), 300_000]).unwrap();
             match rest.split_to(limit.min(rest.len())) {
                 piece if piece.len() <= 5000 => stream.write_copy(&piece),
