@@ -1,7 +1,7 @@
-//! The HTTP/1.1 file service.
+//! The file service, over HTTP/1.1 and HTTP/2.
 //!
 //! One [`Store`] reads a [`Folder`] on its own threads, and each poll core runs a [`FileService`]
-//! made from it.
+//! made from it. [`Http2`] wraps that to add the newer protocol.
 //!
 //! ```
 //! use std::{sync::Arc, task::Waker};
@@ -24,6 +24,7 @@ mod cors;
 pub mod fuzzing;
 mod head;
 mod header;
+mod http2;
 mod media_type;
 mod path;
 mod range;
@@ -39,6 +40,7 @@ mod transfer;
 pub use access::{AccessLog, LogFormat, LogReader};
 pub use config::{Config, Error};
 pub use header::{Header, HeaderError};
+pub use http2::{Http2, Http2Session};
 pub use responses::{Statistics, Times};
 pub use service::FileService;
 pub use session::Session;

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use headstart_stack::{Duration, Host, Instant, Service, Stream, Summary};
 
+pub(crate) use self::deadlines::MIN_PROGRESS;
 use self::deadlines::tick;
 use crate::answer::{Answer, Responder};
 use crate::head::Persistence;
@@ -41,8 +42,12 @@ impl FileService {
     }
 
     #[inline]
-    fn config(&self) -> &Config {
+    pub(crate) fn config(&self) -> &Config {
         self.responder.index.config()
+    }
+
+    pub(crate) fn count(&self, cut: Cut) {
+        self.tracker.count(cut);
     }
 
     /// Answers from `input`, which had come by `arrived`, until something holds the connection

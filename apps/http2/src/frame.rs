@@ -5,6 +5,8 @@ use ringline_h2::hpack::HeaderField as Field;
 use crate::error::ErrorCode;
 use crate::settings::Settings;
 
+/// The protocol's name in TLS's handshake (§3.2).
+pub const ALPN: &[u8] = b"h2";
 /// What a client sends first (§3.4).
 pub const PREFACE: &[u8; 24] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 /// The length of every frame's header.

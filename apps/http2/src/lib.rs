@@ -23,7 +23,9 @@ pub mod write;
 
 pub use encoder::{Encoder, FieldList};
 pub use error::{ConnectionError, ErrorCode};
-pub use frame::{DEFAULT_WINDOW, Frame, HEADER_LEN, MAX_PAYLOAD, MAX_WINDOW, PREFACE, StreamId};
+pub use frame::{
+    ALPN, DEFAULT_WINDOW, Frame, HEADER_LEN, MAX_PAYLOAD, MAX_WINDOW, PREFACE, StreamId,
+};
 pub use reader::Reader;
 pub use ringline_h2::hpack::HeaderField as Field;
 pub use settings::{Setting, Settings};

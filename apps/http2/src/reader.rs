@@ -69,6 +69,11 @@ impl Reader {
         self.partial.capacity() + self.fields.block.capacity()
     }
 
+    /// Whether a frame other than DATA, or a field block, has begun and not ended.
+    pub fn is_within_frame(&self) -> bool {
+        !self.partial.is_empty() || self.fields.open.is_some()
+    }
+
     /// Takes the next frame from the start of `input`. `None` means that all of `input` is used.
     /// After an error, nothing more can be read.
     #[inline]

@@ -21,6 +21,7 @@
 //! # }
 //! ```
 
+mod chromium;
 mod client;
 mod curl;
 mod link;
@@ -32,6 +33,7 @@ mod privilege;
 mod process;
 mod site;
 
+pub use chromium::browse;
 pub use client::Client;
 pub use curl::{Curl, Download};
 pub use headstart_units::{Bandwidth, Duration};

@@ -5,8 +5,8 @@ mod metrics;
 mod reload;
 mod site;
 
-use headstart_http::{Folder, Store};
-use headstart_tls::Tls;
+use headstart_http::{Folder, Http2, Store};
+use headstart_tls::{Acceptor, Tls};
 
 pub use self::args::Args;
 use self::metrics::Metrics;
@@ -33,6 +33,7 @@ pub fn run(args: Args, flags: Flags) -> anyhow::Result<()> {
     }
     let store = Store::new(folder, config, server.chunks(), server.cores())?;
     let acceptor = acceptor.map(|acceptor| acceptor.with_memory(server.chunks()));
+    let acceptor = if args.no_http2 { acceptor } else { acceptor.map(Acceptor::with_http2) };
     let reloading = Reloading {
         store: store.clone(),
         acceptor: acceptor.clone(),
@@ -44,6 +45,7 @@ pub fn run(args: Args, flags: Flags) -> anyhow::Result<()> {
     server.run(reloading, metrics, |core| {
         let mut files = store.service(core.waker());
         log.iter().for_each(|log| files.log_to(log, core.index()));
+        let files = Http2::new(files, !args.no_http2);
         match &acceptor {
             Some(acceptor) => Tls::server(files, acceptor, tls_ports, core.waker()),
             None => Tls::plain(files),

@@ -1,7 +1,6 @@
 //! `serve` over HTTPS, with the clients that people have.
 
 use std::fs::{self, File};
-use std::os::unix::fs::MetadataExt;
 
 use headstart_lab::{
     Certificate, Curl, Finished, Network, Offloads, Process, SERVER_V4, Signal, Site,
@@ -9,15 +8,15 @@ use headstart_lab::{
 
 use crate::{BIN, finish, refusal};
 
-struct Rig {
-    server: Process,
-    network: Network,
-    site: Site,
-    certificate: Certificate,
+pub struct Rig {
+    pub server: Process,
+    pub network: Network,
+    pub site: Site,
+    pub certificate: Certificate,
 }
 
 impl Rig {
-    fn new(flags: &[&str]) -> Self {
+    pub fn new(flags: &[&str]) -> Self {
         let (site, certificate) = (Site::new().unwrap(), Certificate::generate().unwrap());
         let [chain, key] = paths(&certificate);
         let network = Network::direct(Offloads::Off).unwrap();
@@ -48,11 +47,11 @@ impl Rig {
     }
 }
 
-fn paths(certificate: &Certificate) -> [String; 2] {
+pub fn paths(certificate: &Certificate) -> [String; 2] {
     [certificate.certificate(), certificate.key()].map(|path| path.display().to_string())
 }
 
-fn url(name: &str) -> String {
+pub fn url(name: &str) -> String {
     format!("https://{SERVER_V4}/{name}")
 }
 
@@ -66,6 +65,7 @@ fn curl_and_wget_get_exact_bytes_beside_plain_http() {
         "--tls-max 1.2",
         "--tls-max 1.2 --ciphers ECDHE-ECDSA-CHACHA20-POLY1305",
         "--http1.0",
+        "--http1.1",
     ] {
         let body = rig.curl("file", &rig.certificate, &Vec::from_iter(flags.split(' ')));
         assert!(body.is_some_and(|body| body == content), "{flags}");
@@ -91,7 +91,7 @@ fn s_client_verifies_resumes_and_gets_close_notify() {
     // X448 first makes the server ask for another key share.
     for version in ["-tls1_3", "-tls1_3 -groups X448:X25519", "-tls1_2", "-tls1_2 -no_ticket"] {
         for (session, handshake) in [("-sess_out", "\nNew, TLS"), ("-sess_in", "\nReused, TLS")] {
-            let flags = format!("{version} {trust} -alpn h2,http/1.1 {session} session");
+            let flags = format!("{version} {trust} -alpn h3,http/1.1 {session} session");
             // OpenSSL 3 fails on a FIN without close_notify.
             let text = rig.s_client(&flags).success().unwrap().text();
             for expected in [handshake, "ALPN protocol: http/1.1", "the whole note", "closed\n"] {
@@ -140,27 +140,15 @@ fn sighup_reloads_and_a_wrong_key_changes_nothing() {
 }
 
 /// The page at `url` after its scripts have run; `None` if there is no Chromium.
-fn browse(rig: &Rig, url: &str) -> Option<String> {
+pub fn browse(rig: &Rig, url: &str) -> Option<String> {
     if headstart_lab::command("chromium").arg("--version").output().is_err() {
         assert!(std::env::var("CI").as_deref() != Ok("true"), "this test needs chromium");
         eprintln!("skipped: this test needs chromium");
         return None;
     }
-    let profile = Site::new().unwrap();
-    let mut chromium = rig.network.client().command("chromium");
-    chromium.args(
-        "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking \
-         --disable-component-update --disable-sync --no-proxy-server --ignore-certificate-errors \
-         --virtual-time-budget=30000 --dump-dom"
-            .split(' '),
-    );
-    // Chromium does not start as root otherwise.
-    if fs::metadata(profile.path()).unwrap().uid() == 0 {
-        chromium.arg("--no-sandbox");
-    }
-    chromium.arg(format!("--user-data-dir={}", profile.path().display())).arg(url);
-    chromium.env("HOME", profile.path());
-    Some(finish(chromium).success().unwrap().text())
+    Some(
+        headstart_lab::browse(rig.network.client(), url, &["--virtual-time-budget=30000"]).unwrap(),
+    )
 }
 
 #[test]

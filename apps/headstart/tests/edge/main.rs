@@ -1,6 +1,7 @@
 //! The built binary at an edge: HTTPS, the proxy and the Debian package.
 
 mod balancing;
+mod http2;
 mod https;
 mod package;
 mod relay;

@@ -24,6 +24,8 @@ pub(crate) enum Cut {
     DiskQueue,
     FileLost,
     IdleTimeout,
+    Http2Error,
+    Http2Limit,
     Pipelining,
 }
 
@@ -35,6 +37,8 @@ const CUTS: [&str; Cut::Pipelining as usize + 1] = [
     "disk_queue",
     "file_lost",
     "idle_timeout",
+    "http2_error",
+    "http2_limit",
     "pipelining",
 ];
 

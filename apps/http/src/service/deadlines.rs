@@ -13,7 +13,7 @@ const TICK: Duration = Duration::from_millis(500);
 /// The same during a download, while the store has memory to spare. A crowd's ticks add up.
 const DOWNLOAD_TICK: Duration = Duration::from_secs(2);
 /// A client that accepts less than this has made no progress.
-const MIN_PROGRESS: u64 = 4 << 10;
+pub(crate) const MIN_PROGRESS: u64 = 4 << 10;
 /// While others wait for store memory, a client that makes no progress for this long is reset.
 const SHED_AFTER: Duration = Duration::from_secs(1);
 
@@ -55,8 +55,12 @@ impl FileService {
     }
 
     fn next_tick(&self, session: &Session) -> Duration {
-        let relaxed = hold(session) == Some(Hold::None) && !self.responder.index.is_half_full();
-        if relaxed { self.tick } else { self.tick.min(TICK) }
+        if hold(session) == Some(Hold::None) { self.download_tick() } else { self.tick.min(TICK) }
+    }
+
+    #[inline]
+    pub(crate) fn download_tick(&self) -> Duration {
+        if self.responder.index.is_half_full() { self.tick.min(TICK) } else { self.tick }
     }
 
     /// Why a client that makes no progress has to go, if it has to.
@@ -66,7 +70,10 @@ impl FileService {
             session.progressed = Millis::at(stream.now());
             session.owed = u32::try_from(unacknowledged).unwrap_or(u32::MAX);
         }
-        let stalled = session.progressed.until(stream.now());
+        self.cut_for_stall(session.progressed.until(stream.now()))
+    }
+
+    pub(crate) fn cut_for_stall(&self, stalled: Duration) -> Option<Cut> {
         if stalled >= self.config().send_timeout {
             return Some(Cut::SendTimeout);
         }

@@ -77,7 +77,7 @@ fn malformed_requests_get_a_4xx_and_end_the_connection() {
         ("GET /\r\n\r\n", 400),
         ("GET / HTTP/1.1\r\n\r\n", 400),
         ("GET /a b HTTP/1.1\r\nHost: a\r\n\r\n", 400),
-        ("PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n", 400),
+        ("PRI * HTTP/2.0\r\n\r\nXX\r\n\r\n", 400),
         ("HEAD / HTTP/1.1\r\nHost a\r\n\r\n", 400),
         (&request("/%", ""), 400),
         (&request(&format!("/{}", &long[..5000]), ""), 414),

@@ -1,5 +1,6 @@
 //! A stand-in for the stack, whose clients read exactly when a test says so.
 
+use std::cell::Cell;
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -8,7 +9,7 @@ use std::sync::{Arc, Condvar, Mutex};
 use std::task::{Wake, Waker};
 use std::{fs, io, thread, time};
 
-use headstart_http::{AccessLog, Config, FileService, Folder, LogFormat, Session, Store};
+use headstart_http::{AccessLog, Config, Folder, Http2, Http2Session as Session, LogFormat, Store};
 use headstart_stack::{
     Bytes, ChunkSource, ConnectError, ConnectionId, Duration, Heap, Host, Instant, Service, Stream,
     Summary,
@@ -18,6 +19,7 @@ use tempfile::TempDir;
 use crate::response::Response;
 
 pub const ROOM: usize = 256 << 10;
+pub const DEMAND: usize = 32 << 10;
 pub const SECOND: Duration = Duration::from_secs(1);
 
 pub fn content(size: usize, seed: u64) -> Vec<u8> {
@@ -99,6 +101,8 @@ pub struct Pipe {
     now: Instant,
     timer: Option<Instant>,
     was_full: bool,
+    awaits_demand: Cell<bool>,
+    alpn: Option<&'static [u8]>,
     acknowledged: u64,
     mark: Option<u64>,
     dropped: usize,
@@ -142,6 +146,15 @@ impl Stream for Pipe {
 
     fn room(&self) -> usize {
         ROOM.saturating_sub(self.queued)
+    }
+
+    fn demand(&self) -> usize {
+        self.awaits_demand.set(self.queued >= DEMAND);
+        DEMAND.saturating_sub(self.queued)
+    }
+
+    fn alpn(&self) -> Option<&'static [u8]> {
+        self.alpn
     }
 
     fn unacknowledged(&self) -> u64 {
@@ -203,7 +216,9 @@ pub struct Rig {
     pub disk: Arc<Disk>,
     pub now: Instant,
     pub pipes: Vec<Pipe>,
-    service: FileService,
+    /// What TLS has agreed on, for the connections that follow.
+    pub alpn: Option<&'static [u8]>,
+    service: Http2,
     sessions: Vec<Option<Session>>,
     parent: Arc<TempDir>,
     waker: Arc<Unpark>,
@@ -233,15 +248,25 @@ impl Rig {
 
     fn core(store: Store, disk: Arc<Disk>, parent: Arc<TempDir>) -> Self {
         let waker = Arc::new(Unpark(thread::current(), AtomicUsize::new(0)));
-        let service = store.service(Waker::from(waker.clone()));
+        let service = Http2::new(store.service(Waker::from(waker.clone())), true);
         let (pipes, sessions) = Default::default();
-        Self { store, disk, now: Instant::ZERO, pipes, service, sessions, parent, waker }
+        Self {
+            store,
+            disk,
+            now: Instant::ZERO,
+            pipes,
+            alpn: None,
+            service,
+            sessions,
+            parent,
+            waker,
+        }
     }
 
     /// Starts the access log.
     pub fn log(&mut self) -> AccessLog {
         let log = AccessLog::new(1);
-        self.service.log_to(&log, 0);
+        self.service.inner_mut().log_to(&log, 0);
         log
     }
 
@@ -280,7 +305,8 @@ impl Rig {
     }
 
     pub fn connect(&mut self) -> usize {
-        let mut pipe = Pipe { number: self.pipes.len(), now: self.now, ..Pipe::default() };
+        let mut pipe =
+            Pipe { number: self.pipes.len(), now: self.now, alpn: self.alpn, ..Pipe::default() };
         self.sessions.push(Some(self.service.accept(&mut pipe)));
         self.pipes.push(pipe);
         self.pipes.len() - 1
@@ -294,11 +320,7 @@ impl Rig {
         client
     }
 
-    pub fn call(
-        &mut self,
-        client: usize,
-        event: impl FnOnce(&mut FileService, &mut Session, &mut Pipe),
-    ) {
+    pub fn call(&mut self, client: usize, event: impl FnOnce(&mut Http2, &mut Session, &mut Pipe)) {
         let (Some(session), pipe) = (&mut self.sessions[client], &mut self.pipes[client]) else {
             return;
         };
@@ -344,7 +366,8 @@ impl Rig {
             });
         }
         let pipe = &mut self.pipes[client];
-        if pipe.room() >= ROOM / 2 && std::mem::take(&mut pipe.was_full) {
+        let has_demand = pipe.queued < DEMAND && pipe.awaits_demand.take();
+        if has_demand || (pipe.room() >= ROOM / 2 && std::mem::take(&mut pipe.was_full)) {
             self.call(client, |service, session, pipe| service.on_writable(session, pipe));
         }
         taken

@@ -19,6 +19,9 @@ pub struct Args {
     /// The port for HTTP; repeatable
     #[arg(long, value_name = "PORT", default_value = "80", value_parser = value_parser!(u16).range(1..))]
     listen: Vec<u16>,
+    /// Speak only HTTP/1.1
+    #[arg(long)]
+    pub no_http2: bool,
     /// Append a line for each response, with the time that it took; SIGHUP reopens it
     #[arg(long, value_name = "FILE")]
     pub access_log: Option<PathBuf>,
