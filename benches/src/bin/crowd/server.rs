@@ -6,7 +6,7 @@ use std::time::Instant as Clock;
 
 use anyhow::{Result, ensure};
 use headstart_cache::Cache;
-use headstart_http::{FileService, Store};
+use headstart_http::{Http2, Store};
 use headstart_lab::Certificate;
 use headstart_stack::{Checksums, Config, Duration, Instant, Stack};
 use headstart_tls::{Acceptor, Identity, Tls};
@@ -31,7 +31,7 @@ pub enum Mode {
 }
 
 pub struct Crowd {
-    stack: Stack<Tls<FileService>>,
+    stack: Stack<Tls<Http2>>,
     mode: Mode,
     ring: Ring,
     clients: Clients,
@@ -50,7 +50,7 @@ pub struct Cost {
 impl Crowd {
     /// Runs until half of the clients are on their second response.
     pub fn warm(count: u32, shape: Shape, mode: Mode, store: &Store) -> Result<Self> {
-        let files = store.service(Waker::noop().clone());
+        let files = Http2::new(store.service(Waker::noop().clone()), true);
         let (service, tls) = if mode == Mode::Tls {
             let certificate = Certificate::generate()?;
             let identity = Identity::new(certificate.certificate(), certificate.key());

@@ -5,7 +5,7 @@ use std::task::Waker;
 use std::time::Instant as Clock;
 
 use headstart_cache::Shard;
-use headstart_http::{FileService, Store};
+use headstart_http::{Http2, Store};
 use headstart_stack::*;
 
 /// Frames that a ring holds, and the distance between them, as with mbufs.
@@ -152,7 +152,7 @@ pub struct Tally {
 }
 
 pub struct Pair {
-    pub server: Stack<FileService>,
+    pub server: Stack<Http2>,
     pub client: Stack<Client>,
     to_client: Ring,
     to_server: Ring,
@@ -185,9 +185,10 @@ impl Pair {
             measure_from: Instant::NEVER,
             finished: Vec::new(),
         };
+        let files = Http2::new(store.service(Waker::noop().clone()), true);
         let [server_shard, client_shard] = shards;
         Self {
-            server: Stack::new(server, server_shard, store.service(Waker::noop().clone())),
+            server: Stack::new(server, server_shard, files),
             client: Stack::new(client, client_shard, service),
             to_client: Ring::new(),
             to_server: Ring::new(),
