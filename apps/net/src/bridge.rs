@@ -24,8 +24,14 @@ impl<F> Bridge<F> {
 
     /// Changes a connection from the core's side, which may wake its task.
     fn change(&mut self, pipe: &Pipe, change: impl FnOnce(&mut State)) {
-        change(&mut pipe.lock());
-        self.executor.iter_mut().for_each(Executor::hurry);
+        let mut state = pipe.lock();
+        change(&mut state);
+        for waker in state.take_woken() {
+            match &mut self.executor {
+                Some(executor) => executor.wake(waker),
+                None => waker.wake(),
+            }
+        }
     }
 
     fn serve(&mut self, request: Request, host: &mut impl Host<Arc<Pipe>>) {
@@ -59,6 +65,7 @@ impl<F: Fn(io::Result<()>)> Service for Bridge<F> {
             pipe.lock().intend(Intent::Abort);
             stream.abort();
         }
+        self.executor.iter_mut().for_each(Executor::hurry);
         pipe
     }
 
@@ -75,13 +82,11 @@ impl<F: Fn(io::Result<()>)> Service for Bridge<F> {
     }
 
     fn on_writable(&mut self, pipe: &mut Arc<Pipe>, stream: &mut impl Stream) {
-        self.change(pipe, |state| _ = state.sync(stream));
+        self.change(pipe, |state| state.sync(stream));
     }
 
     fn on_wake(&mut self, pipe: &mut Arc<Pipe>, stream: &mut impl Stream) {
-        if pipe.lock().sync(stream) {
-            self.executor.iter_mut().for_each(Executor::hurry);
-        }
+        self.change(pipe, |state| state.sync(stream));
     }
 
     fn on_close(&mut self, pipe: Arc<Pipe>, summary: &Summary) {
@@ -109,10 +114,12 @@ impl<F> Drop for Bridge<F> {
         self.executor.take().map(Executor::finish);
         CURRENT.take();
         self.mailbox.backlogs().clear();
-        self.mailbox.take(&mut self.requests);
-        for request in self.requests.drain(..) {
+        let mut requests = Vec::new();
+        self.mailbox.take(&mut requests);
+        for request in requests {
             if let Request::Connect(pipe, _) = request {
-                pipe.lock().fail(ErrorKind::ConnectionAborted, "the poll core has stopped".into());
+                let cause = "the poll core has stopped".into();
+                self.change(&pipe, |state| state.fail(ErrorKind::ConnectionAborted, cause));
             }
         }
     }

@@ -5,6 +5,7 @@
 //! has happened.
 
 use std::io;
+use std::task::Waker;
 
 use headstart_runtime::{Clock, Duration, Instant};
 use rustix::thread::{sched_getaffinity, sched_setaffinity};
@@ -23,6 +24,9 @@ const LONGEST_WAIT: Duration = Duration::from_millis(1);
 pub(crate) struct Executor {
     runtime: Runtime,
     main: JoinHandle<io::Result<()>>,
+    /// The tasks to wake in the next step. A connection has at most two. From outside its runtime,
+    /// each wake would cost a lock and a system call.
+    woken: Vec<Waker>,
     clock: Clock,
     last_busy: Instant,
     /// When the next step is due.
@@ -42,7 +46,12 @@ pub(crate) fn build_runtime() -> io::Result<Runtime> {
 
 impl Executor {
     pub fn new(runtime: Runtime, main: JoinHandle<io::Result<()>>, clock: Clock) -> Self {
-        Self { runtime, main, clock, last_busy: clock.now(), due: Instant::ZERO }
+        Self { runtime, main, woken: Vec::new(), clock, last_busy: clock.now(), due: Instant::ZERO }
+    }
+
+    pub fn wake(&mut self, task: Waker) {
+        self.woken.push(task);
+        self.hurry();
     }
 
     /// Call after waking a task.
@@ -58,7 +67,10 @@ impl Executor {
             self.runtime.block_on(yield_now());
         }
         let began = self.clock.now();
-        self.runtime.block_on(yield_now());
+        self.runtime.block_on(async {
+            self.woken.drain(..).for_each(Waker::wake);
+            yield_now().await;
+        });
         let now = self.clock.now();
         let is_busy = now - began > EMPTY_STEP;
         if is_busy || was_hurried {
@@ -73,7 +85,9 @@ impl Executor {
     }
 
     /// Drops the other tasks, and returns the result of the main one, if it has one.
-    pub fn finish(self) -> io::Result<()> {
+    pub fn finish(mut self) -> io::Result<()> {
+        // Some may be tasks of other runtimes.
+        self.woken.drain(..).for_each(Waker::wake);
         let outcome = match self.is_finished() {
             true => self.runtime.block_on(self.main).unwrap_or_else(|panic| Err(panic.into())),
             false => Ok(()),

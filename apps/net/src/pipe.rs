@@ -70,10 +70,6 @@ fn wait<T>(slot: &mut Option<Waker>, cx: &Context<'_>) -> Poll<T> {
     Poll::Pending
 }
 
-fn wake(slot: &mut Option<Waker>) {
-    slot.take().into_iter().for_each(Waker::wake);
-}
-
 /// The task's side.
 impl State {
     /// Whether the caller must now ask the core to [`sync`](State::sync).
@@ -168,9 +164,16 @@ impl State {
         self.sync(stream);
     }
 
-    /// Gives TCP what the task has written or asked for, and tells the task of new room. Returns
-    /// whether that woke it.
-    pub fn sync(&mut self, stream: &mut impl Stream) -> bool {
+    /// Takes the wakers of the calls that need wait no longer.
+    pub fn take_woken(&mut self) -> impl Iterator<Item = Waker> + use<> {
+        let has_failed = self.failure.is_some();
+        let is_readable = has_failed || self.input_ended || !self.input.is_empty();
+        let is_writable = has_failed || self.room > 0;
+        self.reader.take_if(|_| is_readable).into_iter().chain(self.writer.take_if(|_| is_writable))
+    }
+
+    /// Gives TCP what the task has written or asked for, and learns of new room.
+    pub fn sync(&mut self, stream: &mut impl Stream) {
         (self.is_dirty, self.is_posted) = (false, false);
         self.seal_tail();
         self.chunks.drain(..).for_each(|chunk| stream.write(chunk));
@@ -181,7 +184,6 @@ impl State {
         }
         self.report_unread(stream);
         (self.room, self.path) = (stream.room(), stream.path());
-        self.writer.take_if(|_| self.room > 0).map(Waker::wake).is_some()
     }
 
     fn report_unread(&mut self, stream: &mut impl Stream) {
@@ -202,12 +204,10 @@ impl State {
         self.input.extend_from_slice(data);
         self.report_unread(stream);
         self.path = stream.path();
-        wake(&mut self.reader);
     }
 
     pub fn on_eof(&mut self) {
         self.input_ended = true;
-        wake(&mut self.reader);
     }
 
     pub fn on_end(&mut self, end: End) {
@@ -228,7 +228,5 @@ impl State {
     pub fn fail(&mut self, kind: ErrorKind, cause: String) {
         self.failure = Some((kind, cause));
         (self.chunks, self.tail) = Default::default();
-        wake(&mut self.reader);
-        wake(&mut self.writer);
     }
 }
