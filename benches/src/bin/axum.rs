@@ -1,17 +1,23 @@
-//! One axum program on the kernel's sockets, on a poll core, and on a thread beside one.
+//! The axum example on the kernel's sockets, on a poll core, and on a thread beside one.
+
+#[path = "../../../apps/net/examples/axum/app.rs"]
+mod app;
 
 use std::process::ExitCode;
+use std::{env, io};
 
-use anyhow::Result;
-use axum::Router;
-use axum::routing::get;
-use headstart_benches::{Cpus, Row, WrkRun, median, wrk};
-use headstart_lab::{INTERFACE, KernelCongestion, Network, Offloads, Process, SERVER_V4};
+use anyhow::{Context, Result, ensure};
+use axum::serve::Listener;
+use headstart_benches::{Bench, Cpus, Millis, Row, median, ratio, wrk};
+use headstart_lab::{
+    Bandwidth, Certificate, Curl, Duration, INTERFACE, KernelCongestion, Network, Offloads,
+    Process, SERVER_V4, Shape,
+};
 use headstart_net::{Config, Device, InterfaceDriver, TcpListener};
 
-/// The variable that makes this program a server, and says which.
+/// The variable that makes this program a server, and says which. Its arguments are then a
+/// certificate and a key.
 const ROLE: &str = "HEADSTART_AXUM";
-static BODY: [u8; 1024] = [b'x'; 1024];
 
 #[derive(clap::Args)]
 struct Options {
@@ -20,62 +26,120 @@ struct Options {
     seconds: u64,
 }
 
+/// Loads a server for some seconds, and gives its requests per second.
+type Load = fn(&Network, &Process, u64) -> Result<f64>;
+
 fn main() -> ExitCode {
-    if let Ok(role) = std::env::var(ROLE) {
+    if let Ok(role) = env::var(ROLE) {
         return serve(&role).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS);
     }
-    let title = "wrk for 1 KiB from axum over veth, one server CPU; medians of alternating runs";
-    headstart_benches::run_with(title, |bench, options: Options| {
-        let round = |_| -> Result<[WrkRun; 3]> {
-            let [kernel, on, beside] = ["kernel", "on", "beside"].map(|role| load(role, &options));
-            Ok([kernel?, on?, beside?])
-        };
-        let rounds = (0..bench.runs(5)).map(round).collect::<Result<Vec<_>>>()?;
-        let rate = |column: usize| median(rounds.iter().map(|round| round[column].per_second));
-        for (column, case) in [(1, "axum on the poll core"), (2, "axum on a thread beside it")] {
-            let ratio = median(rounds.iter().map(|it| it[column].per_second / it[0].per_second));
-            let note = format!("{:.0}/s; tokio's sockets {:.0}/s", rate(column), rate(0));
-            let row = Row::new(case, ratio, "x tokio").note(note);
-            bench.report(if column == 1 { row.at_least(1.5) } else { row });
+    let title = "The axum example on one server CPU; medians of alternating runs";
+    headstart_benches::run_with(title, |bench, Options { seconds }| {
+        let certificate = Certificate::generate()?;
+        let cases: [(&str, &str, Load); 3] = [
+            ("wrk, 1 KiB", "on", http1),
+            ("h2load, 1 KiB", "on", http2),
+            ("tasks on a thread beside the core", "beside", http1),
+        ];
+        for (case, role, load) in cases.into_iter().filter(|case| bench.wants(case.0)) {
+            let rate = |role| {
+                let network = Network::direct(Offloads::On)?;
+                load(&network, &start(&network, role, &certificate)?, seconds)
+            };
+            let rounds = (0..bench.runs(5)).map(|_| Ok([rate(role)?, rate("kernel")?]));
+            let rounds = rounds.collect::<Result<Vec<_>>>()?;
+            let [ours, kernel] = [0, 1].map(|i| median(rounds.iter().map(|round| round[i])));
+            let row = Row::new(case, median(rounds.iter().map(|it| it[0] / it[1])), "x tokio")
+                .note(format!("{ours:.0}/s; tokio's sockets {kernel:.0}/s"));
+            bench.report(if role == "on" { row.at_least(1.5) } else { row });
+        }
+        let case = "return visit, HTTP/2 over TLS";
+        if bench.wants(case) {
+            bench.report(return_visit(bench, case, &certificate)?);
         }
         Ok(())
     })
 }
 
-fn load(role: &str, options: &Options) -> Result<WrkRun> {
-    let network = Network::direct(Offloads::On)?;
+fn http1(network: &Network, server: &Process, seconds: u64) -> Result<f64> {
+    Ok(wrk(network, server, &network.url("1KiB"), 64, seconds)?.per_second)
+}
+
+fn http2(network: &Network, _: &Process, seconds: u64) -> Result<f64> {
+    let mut command = network.client().command("h2load");
+    command.args(["-c4", "-m100", &format!("-D{seconds}"), &network.url("1KiB")]);
+    headstart_lab::pin(&mut command, Cpus::choose()?.client);
+    let report =
+        Process::spawn(command)?.wait(Duration::from_secs(seconds + 30))?.success()?.text();
+    ensure!(report.contains(" 0 failed, 0 errored"), "h2load:\n{report}");
+    let rate = report.split(", ").find_map(|part| part.strip_suffix(" req/s")?.parse().ok());
+    rate.with_context(|| format!("h2load printed:\n{report}"))
+}
+
+/// 1 MiB at 100 Mbit/s and 50 ms, with a queue of one BDP.
+fn return_visit(bench: &Bench, case: &str, certificate: &Certificate) -> Result<Row> {
+    let (shape, cpus) =
+        (Shape::new(Bandwidth::from_mbps(100), Duration::from_millis(50)), Cpus::choose()?);
+    let curl = Curl::new(&format!("https://{SERVER_V4}/1MiB")).cpu(cpus.client);
+    let curl = curl.args(["--http2", "--cacert"]).args([certificate.certificate()]);
+    // A new server has an empty cache.
+    let visit_twice = |role| -> Result<[Duration; 2]> {
+        let network = Network::builder().link(shape.clone()).link_cpu(cpus.link).build()?;
+        let _server = start(&network, role, certificate)?;
+        let visit = || {
+            let download = curl.run(network.client())?;
+            ensure!(download.body == [b'x'; 1 << 20], "the body arrived with wrong bytes");
+            // The server must see the connection end.
+            std::thread::sleep(Duration::from_millis(200).into());
+            Ok(download.time)
+        };
+        Ok([visit()?, visit()?])
+    };
+    let runs =
+        (0..bench.runs(5)).map(|_| Ok([visit_twice("on")?, visit_twice("kernel")?].concat()));
+    let runs = runs.collect::<Result<Vec<_>>>()?;
+    let [first, again, kernel] = [0, 1, 3].map(|i| median(runs.iter().map(|run| run[i])));
+    let floor = shape.floor(1 << 20, 3);
+    let row = Row::new(case, ratio(again, floor), "x floor").at_most(1.1);
+    let [again, floor, first, kernel] = [again, floor, first, kernel].map(Millis);
+    Ok(row.note(format!("{again}; floor {floor}; first visit {first}; tokio's sockets {kernel}")))
+}
+
+fn start(network: &Network, role: &str, certificate: &Certificate) -> Result<Process> {
     if role == "kernel" {
         network.use_kernel_server(KernelCongestion::Cubic)?;
     }
-    let mut command = network.server().command(std::env::current_exe()?);
-    command.env(ROLE, role);
+    let mut command = network.server().command(env::current_exe()?);
+    command.env(ROLE, role).args([certificate.certificate(), certificate.key()]);
     headstart_lab::pin(&mut command, Cpus::choose()?.server);
     let server = Process::spawn(command)?;
     server.wait_for_output("listening")?;
-    wrk(&network, &server, &network.url(""), 64, options.seconds)
+    Ok(server)
 }
 
-fn serve(role: &str) -> std::io::Result<()> {
-    let app = || {
-        println!("listening");
-        Router::new().route("/", get(async || &BODY[..]))
-    };
+fn serve(role: &str) -> io::Result<()> {
     let runtime = || tokio::runtime::Builder::new_current_thread().enable_all().build();
     if role == "kernel" {
-        return runtime()?.block_on(async {
-            axum::serve(tokio::net::TcpListener::bind("0.0.0.0:80").await?, app()).await
-        });
+        let bind = |port| tokio::net::TcpListener::bind(("0.0.0.0", port));
+        return runtime()?.block_on(async { serve_on(bind(80).await?, bind(443).await?).await });
     }
     let mut config = Config::default();
     config.device = Device::Interface(INTERFACE.into(), InterfaceDriver::Auto);
-    config.stack.addresses =
-        vec![format!("{SERVER_V4}/24").parse().map_err(std::io::Error::other)?];
+    config.stack.addresses = vec![format!("{SERVER_V4}/24").parse().map_err(io::Error::other)?];
     let is_beside = role == "beside";
     headstart_net::run(config, || async move {
-        let server = axum::serve(TcpListener::bind(80)?, app()).into_future();
+        let server = serve_on(TcpListener::bind(80)?, TcpListener::bind(443)?);
         match is_beside {
             true => tokio::task::spawn_blocking(move || runtime()?.block_on(server)).await?,
             false => server.await,
         }
     })
+}
+
+async fn serve_on<L: Listener<Addr: std::fmt::Debug>>(plain: L, secure: L) -> io::Result<()> {
+    if let [_, chain, key] = &env::args_os().collect::<Vec<_>>()[..] {
+        tokio::spawn(app::serve_tls(secure, app::acceptor(chain.as_ref(), key.as_ref())?));
+    }
+    println!("listening");
+    axum::serve(plain, app::router()).await
 }
