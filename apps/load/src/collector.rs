@@ -10,12 +10,12 @@ use headstart_units::format::grouped;
 
 use crate::history::History;
 use crate::results::{Results, brief};
-use crate::run::Shared;
+use crate::run::RunState;
 use crate::tally::{Series, Tally};
 
 /// Receives what the cores measure. It never blocks them.
 pub struct Collector {
-    shared: Arc<Shared>,
+    shared: Arc<RunState>,
     /// The next tally of each core.
     next: Vec<Option<Box<Tally>>>,
     second: Box<Tally>,
@@ -30,7 +30,7 @@ pub struct Interval<'a> {
 }
 
 impl Collector {
-    pub(crate) fn new(shared: Arc<Shared>) -> Self {
+    pub(crate) fn new(shared: Arc<RunState>) -> Self {
         let next = shared.cores.iter().map(|_| None).collect();
         Self {
             shared,
@@ -78,7 +78,7 @@ impl Collector {
         let elapsed = self.total.until - self.measured_from().unwrap_or(Instant::NEVER);
         let cores = self.shared.cores.len().min(self.shared.plan.connections as usize);
         let mut results = Results::new(&self.shared.plan, cores, elapsed, self.total);
-        results.tls_error = self.shared.tls_error.get().cloned();
+        results.causes = self.shared.causes.each_ref().map(|cause| cause.get().cloned());
         results.history = self.history;
         let servers =
             self.shared.servers.iter().map(|(server, count)| (*server, count.load(Relaxed)));

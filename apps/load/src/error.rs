@@ -48,6 +48,10 @@ kinds! {
     Reset "reset" "HTTP" "the server reset the connection",
     Closed "closed" "HTTP" "the server closed before the response was complete",
     Malformed "malformed" "HTTP" "the response was not valid HTTP/1",
+    NoHttp2 "no_http2" "HTTP" "the server does not speak HTTP/2 on this port: turn it on there, or leave out --http2 and --streams",
+    StreamReset "stream_reset" "HTTP" "the server reset the stream",
+    RefusedStream "refused_stream" "HTTP" "the server refused the stream, and took no repeat of it within --timeout",
+    GoAway "goaway" "HTTP" "the server sent GOAWAY with an error",
     Unfinished "unfinished" "HTTP" "still waiting when the run was stopped",
     Unsent "unsent" "HTTP" "due, but never sent: no connection was free before the run ended",
     Local "local" "connect" "no free source port, connection or memory here: give a range with --addr",
@@ -57,6 +61,15 @@ impl ErrorKind {
     /// The request was given up while it waited, so its latency is at least the time so far.
     pub fn cuts_a_wait_short(self) -> bool {
         use ErrorKind::*;
-        matches!(self, NoNeighbour | ConnectTimeout | TlsTimeout | Timeout | Unfinished | Unsent)
+        matches!(
+            self,
+            NoNeighbour
+                | ConnectTimeout
+                | TlsTimeout
+                | Timeout
+                | RefusedStream
+                | Unfinished
+                | Unsent
+        )
     }
 }

@@ -10,6 +10,7 @@ mod error;
 #[cfg(feature = "fuzzing")]
 pub mod fuzzing;
 mod history;
+mod http2;
 mod mix;
 mod plan;
 mod request;
@@ -27,6 +28,7 @@ pub use client::{Client, Session};
 pub use collector::{Collector, Interval};
 use error::ErrorKind;
 pub use error::InputError;
+pub use http2::Http2;
 pub use mix::Mix;
 pub use plan::{Plan, parse_duration, parse_request_rate, parse_start};
 pub use request::Header;

@@ -7,7 +7,7 @@ use headstart_stack::{AddressRange, Bytes, Duration, Instant};
 
 use crate::error::invalid;
 use crate::url::shown;
-use crate::{Header, InputError, Mix};
+use crate::{Header, Http2, InputError, Mix};
 
 /// The most connections in a run.
 const MAX_CONNECTIONS: u64 = 100_000_000;
@@ -34,6 +34,8 @@ pub struct Plan {
     pub headers: Vec<Header>,
     /// The body of every request.
     pub body: Option<Bytes>,
+    /// Speak HTTP/2, and not HTTP/1.1. Over TLS, the connector must offer it.
+    pub http2: Option<Http2>,
     /// How many connections carry requests at once.
     pub connections: u32,
     /// How many more are held open and carry none.
@@ -82,6 +84,7 @@ impl Plan {
             method: None,
             headers: Vec::new(),
             body: None,
+            http2: None,
             connections: 10,
             idle_connections: 0,
             handshakes: 256,
@@ -101,6 +104,11 @@ impl Plan {
 
     pub(crate) fn servers(&self) -> impl Iterator<Item = SocketAddr> {
         [self.server].into_iter().chain(self.more_servers.iter().copied())
+    }
+
+    /// How many requests one connection carries at once.
+    pub(crate) fn streams(&self) -> u32 {
+        self.http2.filter(|_| !self.close).map_or(1, |http2| http2.streams)
     }
 
     /// Fits a core's stack to this run.
@@ -150,6 +158,12 @@ impl Plan {
                 "--poisson and --ramp-to need a --rate",
             ),
         }?;
+        self.http2.iter().try_for_each(Http2::check)?;
+        let at_once = u64::from(self.connections) * u64::from(self.streams());
+        require(
+            at_once <= MAX_CONNECTIONS,
+            "--connections times --streams is at most 100,000,000",
+        )?;
         self.mix.server().server_name()?;
         crate::request::Requests::new(self).map(drop)
     }

@@ -31,13 +31,14 @@ const PERCENTILES: [(&str, &str, f64); 7] = [
 pub struct Results {
     url: String,
     server: SocketAddr,
+    is_http2: bool,
     /// The mean rate that was asked for; `None` in a closed loop.
     target_rate: Option<f64>,
     cores: usize,
     seed: u64,
     pub(crate) elapsed: Duration,
     pub(crate) total: Box<Tally>,
-    pub(crate) tls_error: Option<String>,
+    pub(crate) causes: [Option<String>; ErrorKind::ALL.len()],
     pub(crate) history: History,
     /// The addresses whose connections went to another, and how many.
     pub(crate) passed_over: Vec<(SocketAddr, u64)>,
@@ -49,12 +50,13 @@ impl Results {
         Self {
             url: plan.mix.server().to_string(),
             server: plan.server,
+            is_http2: plan.http2.is_some(),
             target_rate: plan.rate.map(|rate| rate.midpoint(plan.ramp_to.unwrap_or(rate))),
             cores,
             seed: plan.seed,
             elapsed,
             total,
-            tls_error: None,
+            causes: Default::default(),
             history: History::default(),
             passed_over: Vec::new(),
             attached: Map::new(),
@@ -71,8 +73,16 @@ impl Results {
         self.total.codes.iter().copied().enumerate().filter(|&(_, count)| count > 0)
     }
 
+    /// What carries one request at a time, and the flags that give more of it.
+    fn carrier(&self) -> (&str, &str) {
+        match self.is_http2 {
+            true => ("stream", "--connections or --streams"),
+            false => ("connection", "--connections"),
+        }
+    }
+
     fn explain(&self, kind: ErrorKind) -> &str {
-        self.tls_error.as_deref().filter(|_| kind == ErrorKind::Tls).unwrap_or(kind.text())
+        self.causes[kind as usize].as_deref().unwrap_or(kind.text())
     }
 
     pub(crate) fn per_second(&self, count: u64) -> f64 {
@@ -144,10 +154,11 @@ impl Results {
                         includes the backlog\n  lower --rate, or add --cores";
             warnings.push(text.to_owned());
         } else if self.waited() && counts.requests() > 0 {
+            let (carrier, flag) = self.carrier();
             warnings.push(format!(
-                "{:.1}% of the requests fell behind the schedule waiting for a free connection, and \
+                "{:.1}% of the requests fell behind the schedule waiting for a free {carrier}, and \
                  latency includes that\n  the server stalled or is slower than --rate, or there \
-                 are too few --connections",
+                 are too few {flag}",
                 100.0 * self.share(counts.queued + counts.errors[ErrorKind::Unsent as usize]),
             ));
         }
@@ -186,6 +197,7 @@ impl Results {
         let rounded = |value: f64| (value * 1e3).round() / 1e3;
         let mut object = json!({
             "url": self.url,
+            "protocol": if self.is_http2 { "HTTP/2" } else { "HTTP/1.1" },
             "seed": self.seed.to_string(),
             "requests": counts.requests(),
             "errors": counts.all_errors(),
@@ -251,12 +263,16 @@ impl fmt::Display for Results {
             row(&format!("  {}", kind.name()), count, self.explain(*kind))?;
         }
         if counts.retries > 0 {
-            row("retries", counts.retries, "a kept connection closed without an answer")?;
+            let cause = match self.is_http2 {
+                true => "a stream was refused, or came after GOAWAY",
+                false => "a kept connection closed without an answer",
+            };
+            row("retries", counts.retries, cause)?;
         }
         if self.target_rate.is_some() {
             row("offered", counts.sent, &format!("{}/s", rate(counts.sent)))?;
             row("  late", counts.late, "the generator did not run in time")?;
-            row("  waited", counts.queued, "no connection was free")?;
+            row("  waited", counts.queued, &format!("no {} was free", self.carrier().0))?;
         }
         let connections = self.total.times(Series::Connect).len();
         row("connections", connections, "")?;

@@ -11,7 +11,7 @@ use headstart_tls::ServerName;
 
 use crate::request::Requests;
 use crate::tally::Tally;
-use crate::{Client, Collector, InputError, Plan};
+use crate::{Client, Collector, ErrorKind, InputError, Plan};
 
 /// How many seconds the collector may lag before a core adds a second to the next one.
 const SPARE_TALLIES: usize = 3;
@@ -20,15 +20,15 @@ const SETTLED: Duration = Duration::from_millis(250);
 
 /// A run, from which each core gets its [`Client`].
 #[derive(Clone)]
-pub struct Run(pub(crate) Arc<Shared>);
+pub struct Run(pub(crate) Arc<RunState>);
 
-pub(crate) struct Shared {
+pub(crate) struct RunState {
     pub plan: Plan,
     pub requests: Requests,
     /// The name to verify, over TLS.
     pub server_name: Option<ServerName>,
-    /// Why TLS first failed.
-    pub tls_error: OnceLock<String>,
+    /// What first caused each kind of error, where that says more than the kind.
+    pub causes: [OnceLock<String>; ErrorKind::ALL.len()],
     pub cores: Vec<Core>,
     start: AtomicU64,
     /// The cores whose connections are open.
@@ -53,7 +53,7 @@ pub(crate) struct Core {
     pub empty: ArrayQueue<Box<Tally>>,
     pub established: AtomicU32,
     /// The run that the core takes up when this one is done.
-    pub next: ArrayQueue<Arc<Shared>>,
+    pub next: ArrayQueue<Arc<RunState>>,
 }
 
 impl Run {
@@ -89,10 +89,10 @@ impl Run {
             (0..SPARE_TALLIES).for_each(|_| drop(core.empty.push(Tally::new())));
             core
         };
-        let shared = Arc::new(Shared {
+        let shared = Arc::new(RunState {
             requests: Requests::new(&plan)?,
             server_name: plan.mix.server().server_name()?,
-            tls_error: OnceLock::new(),
+            causes: Default::default(),
             cores: (0..cores.max(1)).map(core).collect(),
             start: AtomicU64::new(plan.start.unwrap_or(Instant::NEVER).as_nanos()),
             ready: AtomicUsize::new(0),
@@ -133,10 +133,17 @@ impl Run {
     }
 }
 
-impl Shared {
+impl RunState {
     /// When load begins; `NEVER` until that is known.
     pub fn start(&self) -> Instant {
         Instant::from_nanos(self.start.load(SeqCst))
+    }
+
+    /// Keeps the first cause of a kind of error.
+    pub fn explain(&self, kind: ErrorKind, cause: impl FnOnce() -> String) {
+        if self.causes[kind as usize].get().is_none() {
+            let _ = self.causes[kind as usize].set(cause());
+        }
     }
 
     /// Sets the start, unless the plan has one.

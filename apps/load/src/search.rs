@@ -118,12 +118,12 @@ impl Search {
     }
 
     fn limit_of(&self, rate: f64, results: &Results) -> Limit {
-        // The connections that the rate needs even from a server at ease, by Little's law.
+        // The requests at once that the rate needs even from a server at ease, by Little's law.
         let fastest = results.total.percentile(Series::Completion, 0.0);
         let typical = self.trials.iter().filter_map(|trial| trial.times[0]).chain(fastest).min();
         let in_use = rate * typical.unwrap_or_default().as_secs_f64();
-        let connections = f64::from(self.plan.connections);
-        if results.waited() && connections > 1.0 && in_use > 0.9 * connections {
+        let most = f64::from(self.plan.connections) * f64::from(self.plan.streams());
+        if results.waited() && most > 1.0 && in_use > 0.9 * most {
             Limit::Connections
         } else if results.was_saturated() || results.was_paused() && !results.waited() {
             Limit::Generator
@@ -168,7 +168,7 @@ impl Search {
             ),
             Some(Limit::Connections) => Some(
                 "the generator's connections were the limit, so the server may take more\n  raise \
-                 --connections",
+                 --connections, or --streams for HTTP/2",
             ),
             _ => None,
         }

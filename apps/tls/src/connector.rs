@@ -84,6 +84,13 @@ impl Connector {
         Ok(self)
     }
 
+    /// Offers HTTP/2 by ALPN, in place of HTTP/1.1.
+    #[must_use]
+    pub fn offering_http2(mut self) -> Self {
+        Arc::make_mut(&mut self.config).alpn_protocols = vec![b"h2".to_vec()];
+        self
+    }
+
     /// Makes every handshake a full one.
     #[must_use]
     pub fn without_resumption(mut self) -> Self {

@@ -8,5 +8,6 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     fuzzing::target(data);
     fuzzing::ranges(data, i64::MAX as u64);
     headstart_load::fuzzing::response(data);
+    headstart_load::fuzzing::http2_responses(data);
     headstart_ops::fuzzing::metrics_request(data);
 });

@@ -49,7 +49,7 @@ fn the_command_lines_of_wrk2_and_h2load_reach_this_host_with_no_device() {
         ("http://198.18.0.77/", &format!("--iface {INTERFACE}")),
         ("http://127.0.0.1/", "another of the host's addresses"),
         ("-s post.lua http://198.18.0.2/", "--body-file"),
-        ("-m10 http://198.18.0.2/", "--connections"),
+        ("-m10 --h1 http://198.18.0.2/", "--connections"),
     ] {
         let refused = load(host, line);
         assert_eq!(refused.status.code(), Some(2), "{line}: {}", refused.stderr);

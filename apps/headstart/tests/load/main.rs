@@ -1,5 +1,6 @@
 //! `headstart load` against nginx and other kernel servers, and `headstart report` on its logs.
 
+mod http2;
 mod labs;
 mod readers;
 mod rig;

@@ -90,9 +90,19 @@ impl Arrivals {
         self.reserved.front().copied().unwrap_or_else(|| self.unreserved(now))
     }
 
+    /// How many requests are due, up to `most`.
+    #[inline]
+    pub fn count_due(&mut self, most: usize, now: Instant) -> usize {
+        match self.schedule {
+            Some(_) => (0..most).take_while(|&count| self.reserve(count, now)).count(),
+            None if self.unreserved(now) <= now => self.left.min(most as u64) as usize,
+            None => 0,
+        }
+    }
+
     /// Makes sure that more than `count` requests are due, if they are.
     #[inline]
-    pub fn reserve(&mut self, count: usize, now: Instant) -> bool {
+    fn reserve(&mut self, count: usize, now: Instant) -> bool {
         if count < self.reserved.len() {
             return true;
         }

@@ -3,30 +3,19 @@
 use std::mem;
 use std::sync::atomic::Ordering::Relaxed;
 
+use headstart_http2::ErrorCode;
 use headstart_stack::{End, Host, Instant, Service, Stream, Summary};
 use headstart_tls::ServerName;
 
+use super::job::{Job, Role};
+use super::multiplexed::{Multiplexed, Outcome};
 use super::{BACK_OFF, Client, Phase};
 use crate::response::Reader;
 use crate::{ErrorKind, Series};
 
-/// A request that has begun. It is packed, which keeps a session within 40 bytes.
-#[derive(Clone, Copy, Debug)]
-#[repr(Rust, packed(4))]
-pub(super) struct Job {
-    pub began: Instant,
-    pub url: u32,
-}
+/// TLS's alert for an ALPN offer that the server cannot take (RFC 7301 §3.2).
+const NO_APPLICATION_PROTOCOL: u8 = 120;
 
-/// What a connection is opened for.
-#[derive(Clone, Copy, Debug)]
-pub(super) enum Role {
-    Pooled,
-    Parked,
-    Single(Job),
-}
-
-#[derive(Debug)]
 struct Exchange {
     began: Instant,
     url: u32,
@@ -38,7 +27,6 @@ struct Exchange {
     heard: bool,
 }
 
-#[derive(Debug)]
 enum State {
     Opening {
         role: Role,
@@ -50,12 +38,13 @@ enum State {
     },
     Parked,
     Busy(Exchange),
+    /// HTTP/2, which takes the place of the last three.
+    Multiplexed(Box<Multiplexed>),
     /// The connection has given up its seat, and only waits for its end.
     Over,
 }
 
 /// The load generator's state for one connection.
-#[derive(Debug)]
 pub struct Session(State);
 
 const _: () = assert!(size_of::<Session>() <= 40);
@@ -119,6 +108,7 @@ impl Client {
             State::Opening { role, server, began } => {
                 self.failed_to_open(role, server, kind, began, now)
             }
+            State::Multiplexed(multiplexed) => self.end_multiplexed(*multiplexed, kind, now),
             State::Parked => {
                 self.parked.taken -= 1;
                 self.next_connect = now + BACK_OFF;
@@ -138,12 +128,25 @@ impl Client {
                     && !exchange.heard
                     && matches!(kind, ErrorKind::Closed | ErrorKind::Reset);
                 if crossed && self.requests.is_idempotent && self.phase != Phase::Done {
-                    self.recorder.counts(job.began).retries += 1;
-                    self.retries.push_back(job);
+                    self.retry(job);
                 } else {
                     self.fail(job, kind, now);
                 }
             }
+        }
+    }
+
+    /// Makes a call on an HTTP/2 connection, and frees its seat if that ends it.
+    fn multiplex<S: Stream>(
+        &mut self,
+        session: &mut Session,
+        stream: &mut S,
+        call: impl FnOnce(&mut Self, &mut Multiplexed, &mut S) -> Outcome,
+    ) {
+        if let State::Multiplexed(multiplexed) = &mut session.0
+            && let Outcome::Over(kind) = call(self, multiplexed, stream)
+        {
+            self.leave(session, kind, stream.now());
         }
     }
 
@@ -179,6 +182,10 @@ impl Service for Client {
         }
         self.recorder.advance(stream.now());
         self.recorder.time(Series::Connect, began, stream.now());
+        if let Some(options) = self.shared.plan.http2 {
+            session.0 = State::Multiplexed(self.open_multiplexed(options, role, stream.now()));
+            return self.multiplex(session, stream, Self::flush);
+        }
         session.0 = match role {
             Role::Single(job) => self.send(job, false, stream),
             Role::Pooled => self.send_or_rest(false, stream),
@@ -188,8 +195,14 @@ impl Service for Client {
 
     #[inline]
     fn on_data(&mut self, session: &mut Session, stream: &mut impl Stream, data: &[u8]) {
-        let State::Busy(exchange) = &mut session.0 else {
-            return self.on_surplus(session, stream, data);
+        let exchange = match &mut session.0 {
+            State::Busy(exchange) => exchange,
+            State::Multiplexed(_) => {
+                return self.multiplex(session, stream, |client, multiplexed, stream| {
+                    client.on_multiplexed_data(multiplexed, stream, data)
+                });
+            }
+            _ => return self.on_surplus(session, stream, data),
         };
         let now = stream.now();
         self.busy.0 = true;
@@ -201,9 +214,8 @@ impl Service for Client {
         counts.read_bytes += data.len() as u64;
         let body = &mut counts.body_bytes;
         let read = exchange.reader.read(&mut self.heads, exchange.url, data, body);
-        if !self.answered && exchange.reader.status().is_some() {
-            self.answered = true;
-            self.shared.answered.store(true, Relaxed);
+        if exchange.reader.status().is_some() {
+            self.note_answer();
         }
         let surplus = match read {
             Ok(_) if !exchange.reader.is_done() => return,
@@ -247,8 +259,9 @@ impl Service for Client {
     }
 
     fn on_writable(&mut self, session: &mut Session, stream: &mut impl Stream) {
-        if let State::Busy(exchange) = &mut session.0 {
-            self.upload(exchange, stream);
+        match &mut session.0 {
+            State::Busy(exchange) => self.upload(exchange, stream),
+            _ => self.multiplex(session, stream, Self::flush),
         }
     }
 
@@ -256,6 +269,9 @@ impl Service for Client {
         // A request's timer is left running when its connection goes idle, as that is cheaper.
         let kind = match session.0 {
             State::Idle { .. } | State::Parked => return,
+            State::Multiplexed(_) => {
+                return self.multiplex(session, stream, Self::on_multiplexed_timer);
+            }
             State::Opening { .. } => ErrorKind::TlsTimeout,
             State::Busy(_) | State::Over => ErrorKind::Timeout,
         };
@@ -269,7 +285,7 @@ impl Service for Client {
             State::Idle { reused } => session.0 = self.send_or_rest(reused, stream),
             // TCP's own deadline comes first, so that a silent host is not blamed on TLS.
             State::Opening { began, .. } => stream.set_timer(Some(began + self.timeout + BACK_OFF)),
-            _ => {}
+            _ => self.multiplex(session, stream, Self::on_multiplexed_wake),
         }
     }
 
@@ -295,9 +311,14 @@ impl Service for Client {
     }
 
     fn on_drain(&mut self, session: &mut Session, stream: &mut impl Stream) {
-        let is_quiet = matches!(session.0, State::Idle { .. } | State::Parked | State::Over);
+        match &session.0 {
+            State::Idle { .. } | State::Parked | State::Over => stream.close(),
+            State::Multiplexed(multiplexed) if multiplexed.is_quiet() => {
+                self.go_away(ErrorCode::NO_ERROR, "", stream);
+            }
+            _ => stream.abort(),
+        }
         self.leave(session, ErrorKind::Unfinished, stream.now());
-        if is_quiet { stream.close() } else { stream.abort() }
     }
 }
 
@@ -307,8 +328,14 @@ impl headstart_tls::Client for Client {
     }
 
     fn on_tls_error(&mut self, session: &mut Session, error: &headstart_tls::Error) {
-        if !matches!(session.0, State::Over) && self.shared.tls_error.get().is_none() {
-            let _ = self.shared.tls_error.set(error.to_string());
+        if self.shared.plan.http2.is_some()
+            && *error == headstart_tls::Error::Alert(NO_APPLICATION_PROTOCOL)
+        {
+            self.note_no_http2();
+            return self.leave(session, ErrorKind::NoHttp2, self.last_turn);
+        }
+        if !matches!(session.0, State::Over) {
+            self.shared.explain(ErrorKind::Tls, || error.to_string());
         }
         self.leave(session, ErrorKind::Tls, self.last_turn);
     }

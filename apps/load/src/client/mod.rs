@@ -2,19 +2,22 @@
 
 mod arrivals;
 mod connection;
+mod job;
+mod multiplexed;
 mod phase;
 mod recorder;
 mod servers;
 
 use std::collections::VecDeque;
+use std::mem;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use arrivals::Arrivals;
 pub(crate) use arrivals::LATE;
 pub use connection::Session;
-use connection::{Job, Role};
 use headstart_stack::{ConnectError, ConnectionId, Duration, Host, Instant};
+use job::{Job, Role};
 use phase::Phase;
 use recorder::Recorder;
 use servers::Servers;
@@ -22,10 +25,14 @@ use servers::Servers;
 use crate::ErrorKind;
 use crate::request::Requests;
 use crate::response::Heads;
-use crate::run::Shared;
+use crate::run::RunState;
 
 /// The most connections opened, or woken, in one turn.
 const BURST: usize = 64;
+/// The most requests that those connections begin.
+const MAX_BATCH: usize = 1024;
+/// The streams that a server is taken to allow until one has told (RFC 9113 §6.5.2).
+const USUAL_STREAM_LIMIT: u32 = 100;
 /// The pause after a connection failed to open.
 const BACK_OFF: Duration = Duration::from_millis(10);
 /// How long a server that has never answered may fail before the run is given up.
@@ -46,7 +53,7 @@ impl Seats {
 
 /// The load generator's [`Service`](headstart_stack::Service) on one core.
 pub struct Client {
-    shared: Arc<Shared>,
+    shared: Arc<RunState>,
     core: usize,
     requests: Requests,
     heads: Heads,
@@ -60,9 +67,19 @@ pub struct Client {
     parked: Seats,
     opening: u32,
     in_progress: u32,
-    /// May also hold connections that have ended.
+    /// How many requests one connection carries at once.
+    streams: u32,
+    /// What the server last allowed of that.
+    usual_stream_limit: u32,
+    /// How many requests each HTTP/2 connection that was woken in this turn may begin.
+    batch: usize,
+    /// The HTTP/2 frames of the current call.
+    frames: Vec<u8>,
+    /// Those that can take a request. May also hold connections that have ended.
     idle: VecDeque<ConnectionId>,
     retries: VecDeque<Job>,
+    /// The retries wait for a free stream. Otherwise each gets a new connection.
+    pools_retries: bool,
     /// A copy of the shared flag, so that a response does not have to read it.
     answered: bool,
     first_turn: Instant,
@@ -78,7 +95,7 @@ pub struct Client {
 }
 
 impl Client {
-    pub(crate) fn new(shared: Arc<Shared>, core: usize) -> Self {
+    pub(crate) fn new(shared: Arc<RunState>, core: usize) -> Self {
         let plan = &shared.plan;
         let seats = |total| Seats { wanted: shared.share(total, core), taken: 0 };
         Self {
@@ -95,8 +112,13 @@ impl Client {
             parked: seats(plan.idle_connections),
             opening: 0,
             in_progress: 0,
+            streams: plan.streams(),
+            usual_stream_limit: USUAL_STREAM_LIMIT,
+            batch: 0,
+            frames: Vec::new(),
             idle: VecDeque::new(),
             retries: VecDeque::new(),
+            pools_retries: plan.http2.is_some() && !shared.requests.is_last,
             answered: false,
             first_turn: Instant::NEVER,
             last_connected: Instant::ZERO,
@@ -139,18 +161,27 @@ impl Client {
     }
 
     fn wake_idle(&mut self, host: &mut impl Host<Session>, now: Instant) -> bool {
+        if self.idle.is_empty() {
+            return false;
+        }
+        let most = (self.idle.len().min(BURST) * self.streams as usize).min(MAX_BATCH);
+        let retries = if self.pools_retries { self.retries.len() } else { 0 };
+        let due = retries + self.arrivals.count_due(most.min(self.headroom()), now);
         // A woken connection without a request queues up again, and an ended one does not.
         let ended = self.idle.len().saturating_sub(2 * self.active.wanted as usize);
-        let mut woken = 0;
-        while woken < BURST
-            && let Some(&id) = self.idle.front()
-            && (self.arrivals.reserve(woken, now) || ended > 0)
-        {
-            self.idle.pop_front();
-            host.wake(id);
-            woken += 1;
+        let woken = due.max(ended).min(BURST).min(self.idle.len());
+        if woken > 0 {
+            self.batch = due.div_ceil(woken);
+            self.idle.drain(..woken).for_each(|id| host.wake(id));
         }
         woken > 0
+    }
+
+    /// How many more requests may be in progress. The seats alone do not bound them, as an HTTP/2
+    /// connection gives up its seat before its last response.
+    #[inline]
+    fn headroom(&self) -> usize {
+        (self.active.wanted * self.streams).saturating_sub(self.in_progress) as usize
     }
 
     /// Returns when there may be more to open.
@@ -161,7 +192,8 @@ impl Client {
         woke: bool,
     ) -> Instant {
         for _ in 0..BURST {
-            let role = match self.retries.pop_front() {
+            let retry = if self.pools_retries { None } else { self.retries.pop_front() };
+            let role = match retry {
                 Some(job) => Role::Single(job),
                 None if now < self.next_connect => return self.next_connect,
                 None => match self.next_role(now, woke) {
@@ -196,7 +228,8 @@ impl Client {
             return Some(Role::Single(job));
         }
         let is_over = matches!(self.phase, Phase::Finishing { .. })
-            && self.arrivals.next(now) == Instant::NEVER;
+            && self.arrivals.next(now) == Instant::NEVER
+            && self.retries.is_empty();
         if is_over || self.opening >= self.shared.plan.handshakes {
             return None;
         }
@@ -214,6 +247,9 @@ impl Client {
 
     #[inline]
     fn next_job(&mut self, now: Instant) -> Option<Job> {
+        if self.headroom() == 0 {
+            return None;
+        }
         let began = self.arrivals.take(now, &mut self.recorder)?;
         self.in_progress += 1;
         Some(Job { began, url: self.shared.plan.mix.draw(&mut self.rng) })
@@ -250,6 +286,18 @@ impl Client {
         if hopeless && !self.shared.connected.load(Relaxed) {
             self.shared.stop.store(true, SeqCst);
         }
+    }
+
+    #[inline]
+    fn note_answer(&mut self) {
+        if !mem::replace(&mut self.answered, true) {
+            self.shared.answered.store(true, Relaxed);
+        }
+    }
+
+    fn retry(&mut self, job: Job) {
+        self.recorder.counts(job.began).retries += 1;
+        self.retries.push_back(job);
     }
 
     fn fail(&mut self, job: Job, kind: ErrorKind, now: Instant) {

@@ -47,6 +47,9 @@ impl Client {
         let established = self.active.taken + self.parked.taken - self.opening;
         self.shared.cores[self.core].established.store(established, Relaxed);
         self.count_down(now, established);
+        if self.pools_retries {
+            self.expire_retries(now);
+        }
         let stop = self.shared.stop.load(SeqCst);
         loop {
             let before = mem::discriminant(&self.phase);

@@ -5,14 +5,14 @@ use std::sync::Arc;
 
 use headstart_stack::{Duration, Instant};
 
-use crate::run::Shared;
+use crate::run::RunState;
 use crate::tally::{Counts, Tally};
 use crate::{ErrorKind, Series};
 
 const SECOND: Duration = Duration::from_secs(1);
 
 pub(super) struct Recorder {
-    shared: Arc<Shared>,
+    shared: Arc<RunState>,
     core: usize,
     tally: Box<Tally>,
     /// What begins in this span is warm-up.
@@ -24,7 +24,7 @@ pub(super) struct Recorder {
 }
 
 impl Recorder {
-    pub fn new(shared: Arc<Shared>, core: usize) -> Self {
+    pub fn new(shared: Arc<RunState>, core: usize) -> Self {
         let never = Instant::NEVER;
         let (tally, uncorrected) = (Tally::new(), shared.plan.uncorrected);
         Self {

@@ -172,7 +172,7 @@ fn interpret(response: &httparse::Response, bodiless: bool) -> Option<Head> {
     Some(Head { status, framing, keep_alive })
 }
 
-fn decimal(digits: &[u8]) -> Option<u64> {
+pub(crate) fn decimal(digits: &[u8]) -> Option<u64> {
     digits.first()?;
     digits.iter().try_fold(0u64, |value, &digit| {
         value.checked_mul(10)?.checked_add(char::from(digit).to_digit(10)?.into())

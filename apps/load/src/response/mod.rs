@@ -6,8 +6,8 @@ pub(crate) mod replay;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use head::Heads;
 use head::{Framing, Partial};
+pub(crate) use head::{Heads, decimal};
 
 use crate::ErrorKind;
 

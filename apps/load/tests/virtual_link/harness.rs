@@ -65,7 +65,9 @@ impl Service for Server {
             }
         }
         self.body_bytes += data.len();
-        visit.body_left -= data.len();
+        if !visit.head.starts_with(b"PRI") {
+            visit.body_left -= data.len();
+        }
         if visit.is_closed || visit.body_left > 0 && !self.is_hasty {
             return;
         }
@@ -128,18 +130,18 @@ impl Endpoint for Generator {
     }
 }
 
-pub struct Test {
-    pub pair: Pair<Node<Server>, Generator>,
+pub struct Test<S: Service = Server> {
+    pub pair: Pair<Node<S>, Generator>,
     pub run: Run,
     pub collector: Collector,
     /// The offset, length and count of each interval so far.
     intervals: Vec<(Duration, Duration, u64)>,
 }
 
-pub struct Outcome {
+pub struct Outcome<S = Server> {
     pub results: Results,
     pub json: Value,
-    pub server: Server,
+    pub server: S,
     pub intervals: Vec<(Duration, Duration, u64)>,
     pub took: Duration,
 }
@@ -154,11 +156,23 @@ impl Test {
         script: impl FnMut(usize, Instant) -> Reply + 'static,
         change: impl FnOnce(&mut Setup),
     ) -> Self {
+        Self::against(plan, Server::new(script), change)
+    }
+}
+
+impl<S: Service> Test<S> {
+    pub fn against(plan: Plan, server: S, change: impl FnOnce(&mut Setup)) -> Self {
         let mut setup = Setup::new(link(), 1);
         plan.configure(&mut setup.client);
         change(&mut setup);
-        let (run, collector) = Run::new(plan, 1).unwrap();
-        let server = Server::new(script);
+        Self::start(Run::new(plan, 1).unwrap(), server, setup)
+    }
+
+    pub fn of_trial(plan: Plan, server: S) -> Self {
+        Self::start(Run::trial(plan, 1).unwrap(), server, Setup::new(link(), 1))
+    }
+
+    fn start((run, collector): (Run, Collector), server: S, setup: Setup) -> Self {
         let node = Node::new(setup.client, run.client(0));
         let client = Generator { node, paused_until: Instant::ZERO, held: Vec::new() };
         let pair = Pair::of(Node::new(setup.server, server), client, setup.link, setup.seed);
@@ -181,7 +195,7 @@ impl Test {
     }
 
     /// Runs to the end, and checks that no connection and no request is left unaccounted for.
-    pub fn finish(mut self) -> Outcome {
+    pub fn finish(mut self) -> Outcome<S> {
         self.run_for(SECOND * 100);
         assert!(self.run.is_done());
         let Self { mut pair, collector, mut intervals, .. } = self;
@@ -210,7 +224,7 @@ impl Test {
     }
 }
 
-impl Outcome {
+impl<S> Outcome<S> {
     pub fn count(&self, pointer: &str) -> u64 {
         self.json.pointer(pointer).and_then(Value::as_u64).expect(pointer)
     }

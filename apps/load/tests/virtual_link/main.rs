@@ -3,6 +3,8 @@
 mod cores;
 mod failures;
 mod harness;
+mod http2;
+mod http2_server;
 mod labs;
 mod search;
 

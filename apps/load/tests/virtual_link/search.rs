@@ -1,28 +1,33 @@
 //! `--find-rate` against servers whose capacity is known.
 
-use headstart_load::{Plan, Run, Search};
-use headstart_sim::Setup;
-use headstart_stack::{Duration, Instant};
+use headstart_load::{Plan, Search};
+use headstart_stack::{Duration, Instant, Service};
 use serde_json::Value;
 
-use crate::harness::{OK, Reply, SECOND, Server, link, plan};
-use crate::ok;
+use crate::harness::{OK, Reply, SECOND, Server, Test, plan};
+use crate::http2_server::{self, Answer};
+use crate::{http2, ok};
 
 /// The search's JSON, and how many connections it opened.
 fn search(plan: Plan, condition: &str, server: Server) -> (Value, usize) {
+    let (found, server) = search_with(plan, condition, server, Duration::ZERO);
+    (found, server.peers.len())
+}
+
+/// The generator's core runs only once in each `pause`.
+fn search_with<S: Service>(plan: Plan, condition: &str, server: S, pause: Duration) -> (Value, S) {
     let mut search = Search::new(plan, vec![condition.parse().unwrap()]).unwrap();
-    let (mut run, mut collector) = Run::trial(search.plan().unwrap(), 1).unwrap();
-    let mut pair = Setup::new(link(), 1).pair(server, run.client(0));
+    let mut test = Test::of_trial(search.plan().unwrap(), server);
     loop {
-        while !run.is_done() {
-            pair.run_for(SECOND / 50);
-            while collector.poll().is_some() {}
+        while !test.run.is_done() {
+            test.pause(pause);
+            test.run_for(if pause > Duration::ZERO { pause } else { SECOND / 50 });
         }
-        search.record(&collector.finish(|_| {}));
+        search.record(&test.collector.finish(|_| {}));
         let Some(plan) = search.plan() else {
-            return (search.json().parse().unwrap(), pair.server.service().peers.len());
+            return (search.json().parse().unwrap(), test.pair.server.stack.into_service());
         };
-        (run, collector) = run.follow(plan).unwrap();
+        (test.run, test.collector) = test.run.follow(plan).unwrap();
     }
 }
 
@@ -73,4 +78,24 @@ fn the_search_says_when_the_server_was_not_the_limit_or_nothing_holds() {
     assert_eq!(found["limit"], "connections", "{found}");
     assert!(search(trials(2), "p99<1ms", Server::new(ok)).0["rate"].is_null());
     assert!(Search::new(trials(2), vec!["p99>5ms".parse().unwrap()]).is_err());
+}
+
+#[test]
+fn a_generator_that_runs_late_is_named_as_the_limit() {
+    let pause = Duration::from_millis(8);
+    let found = search_with(trials(1000), "p99<5ms", Server::new(ok), pause).0;
+    assert_eq!(found["limit"], "generator", "{found}");
+}
+
+#[test]
+fn a_search_works_over_http2() {
+    let mut free_at = Instant::ZERO;
+    let serial = http2_server::Server::new(move |_, now| {
+        free_at = free_at.max(now) + SECOND / 730;
+        Answer::At(free_at)
+    });
+    let plan = http2::plan(1, 10, |plan| plan.rate = Some(100.0));
+    let (found, server) = search_with(plan, "p99<5ms", serial, Duration::ZERO);
+    assert!((found["rate"].as_f64().unwrap() / 730.0 - 1.0).abs() < 0.05, "{found}");
+    assert_eq!((found["limit"].as_str(), server.connections), (Some("server"), 1));
 }

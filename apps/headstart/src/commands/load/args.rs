@@ -17,6 +17,7 @@ use headstart_tls::{Connector, Identity, SetupError, Trust};
 use headstart_units::Duration;
 
 use super::foreign::ForeignArgs;
+use super::protocol::ProtocolArgs;
 use super::route;
 use crate::args::device::DeviceArgs;
 use crate::args::tcp::TcpArgs;
@@ -34,6 +35,8 @@ pub struct Args {
     pub(super) load: LoadArgs,
     #[command(flatten, next_help_heading = "Requests")]
     request: RequestArgs,
+    #[command(flatten, next_help_heading = "HTTP/2")]
+    protocol: ProtocolArgs,
     #[command(flatten, next_help_heading = "HTTPS")]
     pub(super) tls: TlsArgs,
     #[command(flatten, next_help_heading = "Results")]
@@ -189,6 +192,7 @@ impl Args {
         plan.method = request.method.clone();
         plan.headers = request.header.clone();
         plan.body = request.body()?;
+        plan.http2 = self.protocol.http2(plan.mix.server().is_tls())?;
         plan.connections = load.connections;
         plan.idle_connections = load.idle_connections;
         plan.handshakes = load.handshakes;
@@ -212,26 +216,22 @@ impl Args {
         }
         plan.check()?;
         plan.configure(&mut config.stack);
-        if config.cores.is_empty() {
-            config.cores = load.cpus()?;
+        if let Some(threads) = load.threads.filter(|_| config.cores.is_empty()) {
+            config.cores = cpus_for(threads, load.connections, headstart_lab::allowed_cpus()?);
         }
         Ok(plan)
     }
 }
 
-impl LoadArgs {
-    /// The CPUs for --threads; none stands for one core that is not pinned. A poll core keeps its
-    /// CPU busy, so one is left for the kernel and for a server on this host.
-    fn cpus(&self) -> anyhow::Result<Vec<usize>> {
-        let Some(threads) = self.threads else { return Ok(Vec::new()) };
-        let mut cpus = headstart_lab::allowed_cpus()?;
-        let most = cpus.len().saturating_sub(1).clamp(1, Config::MAX_CORES);
-        let count = (threads.min(self.connections) as usize).min(most);
-        if threads as usize > most {
-            tracing::info!("--threads {threads}: polling on {count} of {} CPUs", cpus.len());
-        }
-        Ok(if count > 1 { cpus.split_off(cpus.len() - count) } else { Vec::new() })
+/// Which of the `allowed` CPUs --threads polls on; none stands for one core that is not pinned. A
+/// poll core keeps its CPU busy, so one is left for the kernel and for a server on this host.
+fn cpus_for(threads: u32, connections: u32, mut allowed: Vec<usize>) -> Vec<usize> {
+    let most = allowed.len().saturating_sub(1).clamp(1, Config::MAX_CORES);
+    let count = (threads.min(connections) as usize).min(most);
+    if threads as usize > most {
+        tracing::info!("--threads {threads}: polling on {count} of {} CPUs", allowed.len());
     }
+    if count > 1 { allowed.split_off(allowed.len() - count) } else { Vec::new() }
 }
 
 impl RequestArgs {
@@ -265,7 +265,7 @@ fn read_body(path: &Path) -> anyhow::Result<Vec<u8>> {
 }
 
 impl TlsArgs {
-    pub fn connector(&self, cores: usize) -> Result<Connector, SetupError> {
+    pub fn connector(&self, plan: &Plan, cores: usize) -> Result<Connector, SetupError> {
         let trust = match &self.ca_cert {
             Some(path) => Trust::File(path.clone()),
             None if self.insecure => Trust::Anyone,
@@ -276,6 +276,23 @@ impl TlsArgs {
             let identity = Identity::new(cert, self.key.as_ref().unwrap_or(cert));
             connector = connector.with_identity(&identity)?;
         }
+        if plan.http2.is_some() {
+            connector = connector.offering_http2();
+        }
         Ok(if self.full_handshakes { connector.without_resumption() } else { connector })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::cpus_for;
+
+    #[test]
+    fn threads_take_the_last_cpus_and_leave_one_free() {
+        let four = || vec![0, 2, 5, 7];
+        assert_eq!(cpus_for(2, 10, four()), [5, 7]);
+        assert_eq!(cpus_for(64, 10, four()), [2, 5, 7]);
+        assert_eq!(cpus_for(64, 2, four()), [5, 7]);
+        assert!(cpus_for(1, 10, four()).is_empty() && cpus_for(8, 10, vec![0, 1]).is_empty());
     }
 }

@@ -2,12 +2,10 @@
 
 use clap::{Arg, ArgAction, ArgMatches, Command};
 
-const NO_PIPELINING: &str = "requests are not pipelined: raise --connections instead";
-const NO_HTTP2: &str = "it tunes HTTP/2, and `load` speaks HTTP/1.1: leave it out";
 const NO_CHOICE: &str = "the server chooses among those of TLS 1.2 and 1.3: restrict them there";
 
 /// Each takes a value.
-const REFUSED: [(&str, Option<char>, &str); 18] = [
+const REFUSED: [(&str, Option<char>, &str); 11] = [
     (
         "script",
         Some('s'),
@@ -20,13 +18,6 @@ const REFUSED: [(&str, Option<char>, &str); 18] = [
     ("base-uri", None, "give that URL as the argument, and paths in --urls"),
     ("connect-to", None, "use --resolve HOST:PORT:ADDRESS"),
     ("log-file", None, "use --hdr-log for the times, or --log for a line for each connection"),
-    ("no-tls-proto", Some('p'), "`load` speaks HTTP/1.1: leave it out"),
-    ("alpn-list", None, "`load` speaks HTTP/1.1: leave it out"),
-    ("npn-list", None, "`load` speaks HTTP/1.1: leave it out"),
-    ("window-bits", Some('w'), NO_HTTP2),
-    ("connection-window-bits", Some('W'), NO_HTTP2),
-    ("header-table-size", None, NO_HTTP2),
-    ("encoder-header-table-size", None, NO_HTTP2),
     ("ciphers", None, NO_CHOICE),
     ("tls13-ciphers", None, NO_CHOICE),
     ("groups", None, NO_CHOICE),
@@ -41,13 +32,8 @@ impl clap::Args for ForeignArgs {
         let refused = REFUSED.map(|(name, short, advice)| {
             flag(name).short(short).value_parser(move |_: &str| Err::<String, _>(advice))
         });
-        let one_stream = |text: &str| if text == "1" { Ok(1) } else { Err(NO_PIPELINING) };
-        command.args(refused).args([
-            flag("max-concurrent-streams").short('m').value_parser(one_stream),
-            flag("h1").action(ArgAction::SetTrue),
-            // Without pipelining, each batch is one request.
-            flag("batch_latency").short('B').action(ArgAction::SetTrue),
-        ])
+        // Without pipelining, each batch is one request.
+        command.args(refused).arg(flag("batch_latency").short('B').action(ArgAction::SetTrue))
     }
 
     fn augment_args_for_update(command: Command) -> Command {

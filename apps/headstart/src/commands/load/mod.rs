@@ -4,6 +4,7 @@ mod args;
 mod files;
 mod foreign;
 mod monitor;
+mod protocol;
 mod route;
 mod wire;
 
@@ -43,7 +44,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let search = conditions.map(|conditions| Search::new(plan.clone(), conditions));
     let search = search.transpose().map_err(usage)?;
     let cores = config.cores.len().max(1);
-    let connector = plan.mix.server().is_tls().then(|| args.tls.connector(cores));
+    let connector = plan.mix.server().is_tls().then(|| args.tls.connector(&plan, cores));
     let connector = connector.transpose().map_err(usage)?;
     let files = Files::check(&args.output).map_err(usage)?;
     if let Some(late) = args.load.start_at.and_then(|start| start.elapsed().ok()) {
