@@ -15,6 +15,7 @@
 //! }
 //! ```
 
+mod h2load;
 mod harness;
 mod machine;
 mod pacing;
@@ -22,6 +23,7 @@ mod row;
 mod server;
 mod wrk;
 
+pub use h2load::h2load;
 pub use harness::{Bench, run, run_with};
 pub use machine::{Cpus, build, headstart};
 pub use pacing::Pacing;

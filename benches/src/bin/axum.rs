@@ -6,9 +6,9 @@ mod app;
 use std::process::ExitCode;
 use std::{env, io};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use axum::serve::Listener;
-use headstart_benches::{Bench, Cpus, Millis, Row, median, ratio, wrk};
+use headstart_benches::{Bench, Cpus, Millis, Row, h2load, median, ratio, wrk};
 use headstart_lab::{
     Bandwidth, Certificate, Curl, Duration, INTERFACE, KernelCongestion, Network, Offloads,
     Process, SERVER_V4, Shape,
@@ -66,14 +66,7 @@ fn http1(network: &Network, server: &Process, seconds: u64) -> Result<f64> {
 }
 
 fn http2(network: &Network, _: &Process, seconds: u64) -> Result<f64> {
-    let mut command = network.client().command("h2load");
-    command.args(["-c4", "-m100", &format!("-D{seconds}"), &network.url("1KiB")]);
-    headstart_lab::pin(&mut command, Cpus::choose()?.client);
-    let report =
-        Process::spawn(command)?.wait(Duration::from_secs(seconds + 30))?.success()?.text();
-    ensure!(report.contains(" 0 failed, 0 errored"), "h2load:\n{report}");
-    let rate = report.split(", ").find_map(|part| part.strip_suffix(" req/s")?.parse().ok());
-    rate.with_context(|| format!("h2load printed:\n{report}"))
+    h2load(network, &network.url("1KiB"), seconds)
 }
 
 /// 1 MiB at 100 Mbit/s and 50 ms, with a queue of one BDP.

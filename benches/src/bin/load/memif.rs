@@ -5,8 +5,8 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use headstart_benches::{Bench, Cpus, Row, headstart};
-use headstart_lab::{Process, Site, command};
+use headstart_benches::{Bench, Cpus, Row, Sender, Server, h2load, headstart, median};
+use headstart_lab::{Network, Offloads, Process, Site, command};
 
 use crate::{Results, start};
 
@@ -62,6 +62,24 @@ impl Rig {
     }
 }
 
+/// h2load has only the kernel's sockets, so its best device is a veth with offloads.
+fn beside_h2load(bench: &Bench, case: &str) -> Result<Row> {
+    let round = |_| -> Result<[f64; 2]> {
+        let rig = Rig::new()?;
+        let ours = Results::of(rig.load("--http2 --connections 4 --streams 100 --duration 2s")?)?;
+        let Rig { site, _server: on_memif } = rig;
+        drop(on_memif);
+        let veth = Network::builder().offloads(Offloads::On);
+        let server = Server::on(veth, Sender::Headstart(&[]), &site)?;
+        let theirs = h2load(&server.network, &server.network.url("file"), 2)?;
+        Ok([ours.get("/requests_per_second")?, theirs])
+    };
+    let rounds = (0..bench.runs(5)).map(round).collect::<Result<Vec<_>>>()?;
+    let [ours, theirs] = [0, 1].map(|i| median(rounds.iter().map(|round| round[i])));
+    let row = Row::new(case, median(rounds.iter().map(|it| it[0] / it[1])), "x h2load");
+    Ok(row.at_least(1.5).note(format!("{ours:.0}/s; h2load {theirs:.0}/s")))
+}
+
 pub fn run(bench: &Bench) -> Result<()> {
     for (case, flags) in [
         ("memif: latency floor, closed loop", "--connections 1"),
@@ -85,6 +103,10 @@ pub fn run(bench: &Bench) -> Result<()> {
             let row = Row::new(case, best.get("/requests_per_second")? / 1e6, unit);
             bench.report(row.note(format!("busy {:.0}%", 100.0 * best.get("/generator/busy")?)));
         }
+    }
+    let case = "memif: HTTP/2 requests of 1 KiB";
+    if bench.wants(case) {
+        bench.report(beside_h2load(bench, case)?);
     }
     for (case, flag) in [("memif: memory, kept alive", ""), ("memif: memory, --close", "--close")] {
         if bench.wants(case) {

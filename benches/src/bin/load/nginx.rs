@@ -17,19 +17,25 @@ struct Rig {
 }
 
 impl Rig {
+    /// It speaks HTTP/2 on port 81.
     fn new() -> Result<Self> {
         let (network, site) = (Network::direct(Offloads::Off)?, Site::new()?);
         site.add("file", 1024)?;
         let nginx = Nginx::new(site.path()).access_log(site.file("log").as_ref());
-        let nginx = nginx.cpu(Cpus::choose()?.server).start(network.client())?;
+        let nginx = nginx
+            .listen("80")
+            .listen("81 http2")
+            .cpu(Cpus::choose()?.server)
+            .start(network.client())?;
         Ok(Self { network, site, nginx })
     }
 
     /// Starts a run of five seconds, and returns after its first.
-    fn load(&self, rate: u32) -> Result<Process> {
-        let url = format!("http://{CLIENT_V4}/file");
+    fn load(&self, rate: u32, http2: bool) -> Result<Process> {
+        let (port, flags) = if http2 { (81, "-c5 --http2 --streams 10") } else { (80, "-c50") };
+        let url = format!("http://{CLIENT_V4}:{port}/file");
         let command = self.network.headstart_command(headstart()?, &["load", &url]);
-        let load = start(command, &format!("--duration 5s --connections 50 --rate {rate}"))?;
+        let load = start(command, &format!("--duration 5s {flags} --rate {rate}"))?;
         load.wait_for_output("req/s")?;
         Ok(load)
     }
@@ -55,7 +61,7 @@ pub fn run(bench: &Bench) -> Result<()> {
         if bench.wants(&case) {
             // The log's lines are equally long, so its growth gives the rate by another clock.
             let rig = Rig::new()?;
-            let load = rig.load(rate)?;
+            let load = rig.load(rate, false)?;
             let sample = |_| {
                 sleep(Duration::from_millis(100));
                 rig.logged_bytes()
@@ -73,10 +79,10 @@ pub fn run(bench: &Bench) -> Result<()> {
             bench.report(row.at_most(0.5).note(note));
         }
     }
-    let case = "nginx: stopped for 1 s of 5";
-    if bench.wants(case) {
+    let stalls = [("nginx: stopped for 1 s of 5", false), ("nginx: the same, HTTP/2", true)];
+    for (case, http2) in stalls.into_iter().filter(|(case, _)| bench.wants(case)) {
         let rig = Rig::new()?;
-        let load = rig.load(1000)?;
+        let load = rig.load(1000, http2)?;
         rig.nginx.signal(Signal::STOP)?;
         sleep(Duration::from_secs(1));
         rig.nginx.signal(Signal::CONT)?;
