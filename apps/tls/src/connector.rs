@@ -17,13 +17,10 @@ use rustls::{
 
 use crate::p521::P521;
 use crate::workers::Workers;
-use crate::{ALPN, Identity, SetupError, pem, provider};
+use crate::{ALPN, Identity, SetupError, pem, provider, rsa_pss};
 
 /// A load generator opens all its connections at once, so many more may wait than on a server.
 const QUEUE_PER_WORKER: usize = 65_536;
-
-/// The signatures of RSA-PSS keys, which rustls cannot verify. A client that trusts anyone need not.
-const UNVERIFIED_SCHEMES: [u16; 3] = [0x0809, 0x080a, 0x080b];
 
 /// Which servers a client accepts.
 #[derive(Clone, Debug, Default)]
@@ -65,6 +62,9 @@ impl Connector {
     pub fn new(trust: &Trust, workers: usize) -> Result<Self, SetupError> {
         let mut provider = provider();
         Arc::make_mut(&mut provider).kx_groups.push(&P521);
+        if matches!(trust, Trust::Anyone) {
+            Arc::make_mut(&mut provider).cipher_suites.clone_from(&rsa_pss::SUITES);
+        }
         let verifier = Verifier::new(trust, Arc::clone(&provider))?;
         let mut config = ClientConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()
@@ -196,7 +196,7 @@ impl ServerCertVerifier for Verifier {
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
         let mut schemes = self.provider.signature_verification_algorithms.supported_schemes();
         if self.authorities.is_none() {
-            schemes.extend(UNVERIFIED_SCHEMES.map(SignatureScheme::from));
+            schemes.extend(rsa_pss::SCHEMES.map(SignatureScheme::from));
         }
         schemes
     }

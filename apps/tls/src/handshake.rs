@@ -10,7 +10,7 @@ use rustls::{ClientConfig, CommonState, HandshakeKind, ServerConfig};
 
 use crate::channel::{Channel, Schedule};
 use crate::workers::Line;
-use crate::{Error, PROTOCOLS, ServerName, record};
+use crate::{Error, PROTOCOLS, ServerName, record, rsa_pss};
 
 /// The most that a peer may send in the records of one handshake.
 const MAX_HANDSHAKE_BYTES: usize = 256 << 10;
@@ -98,6 +98,9 @@ impl Handshake {
                 return connection.finish().map(Some);
             }
             let Some(length) = self.next_record()? else { break };
+            if matches!(self.side, Side::Client(..)) {
+                rsa_pss::alias(&mut self.input[self.seen..][..length]);
+            }
             self.seen += length;
             self.seen_in_all += length;
             if self.seen_in_all > MAX_HANDSHAKE_BYTES {

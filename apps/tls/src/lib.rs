@@ -32,6 +32,7 @@ mod outbox;
 mod p521;
 mod pem;
 mod record;
+mod rsa_pss;
 mod stock;
 #[cfg(test)]
 mod tests;

@@ -106,6 +106,8 @@ fn insecure_reaches_a_server_with_any_certificate() {
         (ec("P-521"), "TLSv1.2"),
         ("rsa:1024".into(), "TLSv1.2"),
         ("rsa-pss".into(), "TLSv1.3"),
+        ("rsa-pss".into(), "TLSv1.2"),
+        ("rsa-pss -pkeyopt rsa_pss_keygen_md:sha384".into(), "TLSv1.2"),
     ] {
         certify(&keys, "server", &key);
         let [chain, private] = ["server.pem", "server.key"].map(|name| keys.file(name));
