@@ -23,7 +23,7 @@ impl Response {
     /// `bodiless` is true for a response to HEAD.
     pub fn on_headers(&mut self, fields: &[Field], end_stream: bool, bodiless: bool) -> Progress {
         if self.status.is_some() {
-            fields.iter().try_for_each(check_name)?;
+            fields.iter().try_for_each(check)?;
             return if end_stream {
                 self.end()
             } else {
@@ -38,7 +38,7 @@ impl Response {
         let status = status.filter(|&code| code != 101).ok_or("an invalid :status")? as u16;
         let mut length = None;
         for field in rest {
-            check_name(field)?;
+            check(field)?;
             if field.name == b"content-length" {
                 let value =
                     decimal(&field.value).filter(|&value| length.is_none_or(|n| n == value));
@@ -70,11 +70,17 @@ impl Response {
 }
 
 /// §8.2.1. A colon also marks a pseudo-header that is out of place.
-fn check_name(Field { name, .. }: &Field) -> Result<(), &'static str> {
+fn check(Field { name, value }: &Field) -> Result<(), &'static str> {
     let is_allowed =
         |&byte: &u8| byte.is_ascii_graphic() && !byte.is_ascii_uppercase() && byte != b':';
+    // Without an early exit, the compiler tests many bytes at once.
+    let breaks_line =
+        value.iter().fold(false, |found, byte| found | matches!(byte, 0 | b'\n' | b'\r'));
+    let is_space = |byte| matches!(byte, Some(&(b' ' | b'\t')));
     if name.is_empty() || !name.iter().all(is_allowed) {
         Err("an invalid field name")
+    } else if breaks_line || is_space(value.first()) || is_space(value.last()) {
+        Err("an invalid field value")
     } else if CONNECTION_FIELDS.contains(&&name[..]) {
         Err("a field of HTTP/1 connections")
     } else {

@@ -75,6 +75,8 @@ fn a_malformed_response_ends_only_its_stream() {
         head(&[(":status", "0200")]),
         head(&[(":status", "100")]),
         head(&[OK, ("connection", "close")]),
+        head(&[OK, ("server", "a\r\nb")]),
+        head(&[OK, ("server", "a ")]),
         head(&[OK, ("content-length", "-1")]),
         head(&[OK, ("content-length", "1"), ("content-length", "0")]),
         server().headers(1, &[(":status", "101")], false),
