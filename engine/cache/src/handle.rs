@@ -9,9 +9,9 @@ use std::{fmt, thread, time};
 use crossbeam_queue::ArrayQueue;
 use headstart_units::{Duration, Instant};
 
-use crate::shared::{Message, Origin, Owner, Shared, Update};
 use crate::slot::Slot;
 use crate::stored::{Stamp, Stored, Usage};
+use crate::table::{Message, Origin, Owner, Table, Update};
 use crate::{Config, Error, Record, Shard, bucket};
 
 /// How long a call waits for an owner before it fails with [`Error::Busy`].
@@ -23,7 +23,7 @@ const FEED: usize = 1 << 16;
 /// A handle on the whole cache. Its changes go through the owners' queues and may wait for room,
 /// so a poll core uses its [`Shard`] instead.
 #[derive(Clone)]
-pub struct Cache(Arc<Shared>);
+pub struct Cache(Arc<Table>);
 
 /// The cache's size and losses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -67,9 +67,9 @@ impl Feed {
 impl Cache {
     /// An empty cache, and a shard for each core.
     pub fn new(config: Config) -> Result<(Self, Vec<Shard>), Error> {
-        let shared = Arc::new(Shared::new(&config)?);
-        let shards = (0..config.shards).map(|index| Shard::new(shared.clone(), index)).collect();
-        Ok((Self(shared), shards))
+        let table = Arc::new(Table::new(&config)?);
+        let shards = (0..config.shards).map(|index| Shard::new(table.clone(), index)).collect();
+        Ok((Self(table), shards))
     }
 
     /// The age beyond which an entry is not used.
@@ -149,21 +149,21 @@ impl Cache {
 
     /// The size and the losses so far.
     pub fn stats(&self) -> Stats {
-        let shared = &*self.0;
+        let table = &*self.0;
         let sum = |count: fn(&Owner) -> &AtomicU64| {
-            shared.owners.iter().map(|owner| count(owner).load(Relaxed)).sum()
+            table.owners.iter().map(|owner| count(owner).load(Relaxed)).sum()
         };
-        let messages: usize = shared.owners.iter().map(|owner| owner.queue.capacity()).sum();
+        let messages: usize = table.owners.iter().map(|owner| owner.queue.capacity()).sum();
         let queues = messages * size_of::<(usize, Message)>();
         Stats {
-            capacity: (shared.buckets.len() * shared.ways) as u64,
+            capacity: (table.buckets.len() * table.ways) as u64,
             occupied: sum(|owner| &owner.occupied),
             evicted: sum(|owner| &owner.evicted),
-            updates_dropped: shared.updates_dropped.load(Relaxed),
-            changes_dropped: shared.changes_dropped.load(Relaxed),
-            bytes: (size_of_val(&*shared.buckets)
-                + shared.senders.bytes()
-                + shared.prefixes.bytes()
+            updates_dropped: table.updates_dropped.load(Relaxed),
+            changes_dropped: table.changes_dropped.load(Relaxed),
+            bytes: (size_of_val(&*table.buckets)
+                + table.senders.bytes()
+                + table.prefixes.bytes()
                 + queues) as u64,
         }
     }

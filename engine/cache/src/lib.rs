@@ -10,9 +10,9 @@ mod handle;
 mod prefixes;
 mod senders;
 mod shard;
-mod shared;
 mod slot;
 mod stored;
+mod table;
 
 use std::net::IpAddr;
 use std::sync::atomic;

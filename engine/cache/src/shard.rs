@@ -8,8 +8,8 @@ use std::task::Waker;
 
 use headstart_units::{Bandwidth, Duration, Instant};
 
-use crate::shared::{Message, Origin, Owner, Shared, Update};
 use crate::stored::{Key, Stamp, Stored, Usage};
+use crate::table::{Message, Origin, Owner, Table, Update};
 use crate::{Entry, Lookup, Share, Vote, bucket};
 
 /// Each update may miss the CPU's cache, so this keeps a turn to a few microseconds.
@@ -20,17 +20,17 @@ const RETURNS_PER_AGE: u64 = 16;
 
 /// One core's handle: it reads the whole cache, and writes its own part.
 pub struct Shard {
-    shared: Arc<Shared>,
+    table: Arc<Table>,
     index: usize,
     started: bool,
     seconds_between_returns: u32,
 }
 
 impl Shard {
-    pub(crate) fn new(shared: Arc<Shared>, index: usize) -> Self {
-        let span = (shared.max_age / RETURNS_PER_AGE).max(Duration::from_secs(1));
+    pub(crate) fn new(table: Arc<Table>, index: usize) -> Self {
+        let span = (table.max_age / RETURNS_PER_AGE).max(Duration::from_secs(1));
         let seconds_between_returns = (span.as_millis() / 1000) as u32;
-        Self { shared, index, started: false, seconds_between_returns }
+        Self { table, index, started: false, seconds_between_returns }
     }
 
     /// Has `waker` woken whenever [`Shard::poll`] has work. Only the first call counts.
@@ -44,13 +44,13 @@ impl Shard {
     /// The peer's entry (§4.3). A hit marks the peer as a regular, which a scan does not evict.
     #[inline]
     pub fn lookup(&mut self, peer: IpAddr, now: Instant) -> Lookup {
-        let (key, bucket) = (Key::from(peer), self.shared.bucket_of(peer));
-        let slots = self.shared.slots(bucket);
+        let (key, bucket) = (Key::from(peer), self.table.bucket_of(peer));
+        let slots = self.table.slots(bucket);
         let Some((slot, stored)) = bucket::find(slots, key) else {
-            let taken = |slot| bucket::read(slot).is_some_and(|s| self.shared.is_fresh(&s, now));
+            let taken = |slot| bucket::read(slot).is_some_and(|s| self.table.is_fresh(&s, now));
             return if slots.iter().all(taken) { Lookup::Collision } else { Lookup::Miss };
         };
-        if !self.shared.is_fresh(&stored, now) {
+        if !self.table.is_fresh(&stored, now) {
             return Lookup::Expired;
         }
         let usage = Usage(slot.usage());
@@ -66,23 +66,23 @@ impl Shard {
     pub fn write(&mut self, peer: IpAddr, entry: Entry, now: Instant) {
         let stored = Stored { key: peer.into(), entry, written: Stamp::at(now) };
         let update = Update::Write { stored, regular: false, origin: Origin::Measured };
-        self.submit(self.shared.bucket_of(peer), update, now);
+        self.submit(self.table.bucket_of(peer), update, now);
     }
 
     /// Forgets the peer, as promptly as [`Shard::write`].
     pub fn remove(&mut self, peer: IpAddr) {
         let update = Update::Remove { key: peer.into(), origin: Origin::Measured };
-        self.submit(self.shared.bucket_of(peer), update, Instant::ZERO);
+        self.submit(self.table.bucket_of(peer), update, Instant::ZERO);
     }
 
     /// The rate that other addresses in the peer's prefix agree on, if their RTT is about `rtt`.
     pub fn prefix_rate(&self, peer: IpAddr, rtt: Duration, now: Instant) -> Option<Bandwidth> {
-        self.shared.prefixes.rate(peer, rtt, now)
+        self.table.prefixes.rate(peer, rtt, now)
     }
 
     /// Tells the peer's prefixes what its first transfer showed.
     pub fn vote(&self, peer: IpAddr, vote: Vote, rtt: Duration, now: Instant) {
-        self.shared.prefixes.vote(peer, vote, rtt, now);
+        self.table.prefixes.vote(peer, vote, rtt, now);
     }
 
     /// Applies what others have posted. It is one load when there is nothing.
@@ -95,43 +95,43 @@ impl Shard {
 
     /// Counts one more connection as sending to `peer`, until [`Shard::leave`].
     pub fn join(&self, peer: IpAddr) -> Share {
-        self.shared.senders.join(self.shared.hash(peer))
+        self.table.senders.join(self.table.hash(peer))
     }
 
     /// How many connections, on all cores, are sending to this one's peer; at least 1.
     #[inline]
     pub fn senders(&self, share: Share) -> u32 {
-        self.shared.senders.count(share)
+        self.table.senders.count(share)
     }
 
     /// Prefetches what [`Shard::senders`] reads.
     #[inline]
     pub fn prefetch_senders(&self, share: Share) {
-        self.shared.senders.prefetch(share);
+        self.table.senders.prefetch(share);
     }
 
     /// Ends what [`Shard::join`] began. Call it once for each share.
     pub fn leave(&self, share: Share) {
-        self.shared.senders.leave(share);
+        self.table.senders.leave(share);
     }
 
     #[inline]
     fn owner(&self) -> &Owner {
-        &self.shared.owners[self.index]
+        &self.table.owners[self.index]
     }
 
     fn submit(&mut self, bucket: usize, update: Update, now: Instant) {
-        let index = self.shared.owner_of(bucket);
+        let index = self.table.owner_of(bucket);
         if index == self.index {
             self.start();
-            return self.shared.apply(self.owner(), bucket, update, now);
+            return self.table.apply(self.owner(), bucket, update, now);
         }
-        let owner = &self.shared.owners[index];
+        let owner = &self.table.owners[index];
         if matches!(update, Update::Returned(_)) {
             // If there is no room, the peer's next hit tries again.
             let _ = owner.post_if_quiet(Message::Update { bucket, update });
         } else if owner.post(Message::Update { bucket, update }).is_err() {
-            self.shared.updates_dropped.fetch_add(1, Relaxed);
+            self.table.updates_dropped.fetch_add(1, Relaxed);
         }
     }
 
@@ -141,7 +141,7 @@ impl Shard {
         for _ in 0..UPDATES_PER_POLL {
             match owner.queue.pop() {
                 Some(Message::Update { bucket, update }) => {
-                    self.shared.apply(owner, bucket, update, now);
+                    self.table.apply(owner, bucket, update, now);
                 }
                 Some(Message::Mark(mark)) => owner.mark(mark),
                 None => return,
@@ -153,7 +153,7 @@ impl Shard {
     /// Takes over from [`Cache::preload`](crate::Cache::preload), once.
     fn start(&mut self) {
         if !self.started {
-            *self.shared.started.lock().unwrap_or_else(PoisonError::into_inner) = true;
+            *self.table.started.lock().unwrap_or_else(PoisonError::into_inner) = true;
             self.started = true;
         }
     }

@@ -88,7 +88,7 @@ impl Owner {
     }
 }
 
-pub(crate) struct Shared {
+pub(crate) struct Table {
     pub(crate) buckets: Vec<Bucket>,
     pub(crate) ways: usize,
     pub(crate) max_age: Duration,
@@ -105,7 +105,7 @@ pub(crate) struct Shared {
     pub(crate) changes_dropped: CachePadded<AtomicU64>,
 }
 
-impl Shared {
+impl Table {
     pub(crate) fn new(config: &Config) -> Result<Self, Error> {
         if config.entries == 0 || config.shards == 0 {
             return Err(Error::Empty);
