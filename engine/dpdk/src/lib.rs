@@ -50,11 +50,6 @@ impl Error {
         Self { action, code, log: Vec::new() }
     }
 
-    /// What could not be done.
-    pub fn action(&self) -> &'static str {
-        self.action
-    }
-
     /// The kind of the error number that DPDK gave.
     pub fn kind(&self) -> io::ErrorKind {
         io::Error::from_raw_os_error(self.code).kind()

@@ -31,6 +31,7 @@ enum Access {
 /// A receive ring and a transmit ring, for one thread at a time.
 pub struct Queue {
     access: Access,
+    /// `None` if the driver is not DPDK's.
     device: Option<Arc<Device>>,
     port: u16,
     index: u16,
@@ -99,7 +100,7 @@ impl Queue {
     #[inline]
     pub fn receive<const N: usize>(&mut self, batch: &mut Batch<N>) {
         batch.clear();
-        if let Access::Memif(driver) = &mut self.access {
+        if let Some(driver) = self.in_place() {
             driver.receive(batch);
         } else if self.enter() {
             // SAFETY: the port is started, only this thread has the queue, and the batch has
@@ -131,7 +132,7 @@ impl Queue {
     /// Sends from the front of the batch, which keeps what the ring had no room for.
     #[inline]
     pub fn transmit<const N: usize>(&mut self, batch: &mut Batch<N>) {
-        if let Access::Memif(driver) = &mut self.access {
+        if let Some(driver) = self.in_place() {
             return driver.transmit(batch);
         } else if !self.enter() {
             return self.transmit_emulated(batch);
@@ -187,12 +188,12 @@ impl Queue {
         batch: &mut Batch<N>,
         from: usize,
     ) -> Result<(), (usize, i32)> {
-        if let Access::Memif(_) = self.access {
-            return Ok(());
-        } else if let Access::Emulated(driver) = &mut self.access {
+        if let Access::Emulated(driver) = &mut self.access {
             return batch.iter().enumerate().skip(from).try_for_each(|(at, frame)| {
                 driver.prepare(frame, Requests::of(frame, None)).map_err(|code| (at, code))
             });
+        } else if self.device.is_none() {
+            return Ok(());
         }
         // SAFETY: the port is started, and the batch holds frames from `from` on.
         unsafe {
@@ -271,14 +272,12 @@ impl Queue {
 
     /// The device's clock, in its own ticks.
     pub fn read_clock(&self) -> Option<u64> {
-        match &self.access {
-            Access::Emulated(driver) => return driver.read_clock(),
-            Access::Memif(_) => return None,
-            Access::Direct | Access::Guarded(_) => {}
+        if let Access::Emulated(driver) = &self.access {
+            return driver.read_clock();
         }
-        let mut ticks = 0;
+        let (port, mut ticks) = (self.device.as_ref()?.id, 0);
         // SAFETY: the port is started.
-        (unsafe { sys::rte_eth_read_clock(self.port, &mut ticks) } == 0).then_some(ticks)
+        (unsafe { sys::rte_eth_read_clock(port, &mut ticks) } == 0).then_some(ticks)
     }
 
     /// Holds the frame until the device's clock shows `ticks`, if the port was set up to pace.

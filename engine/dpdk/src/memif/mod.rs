@@ -52,7 +52,12 @@ impl Memif {
     }
 
     fn connect(&self, interface: &Interface) -> io::Result<()> {
-        let channel = Channel::connect(&self.arguments.address()?)?;
+        // Whether or not a server has left its socket's file behind, nobody listens.
+        let channel =
+            Channel::connect(&self.arguments.address()?).map_err(|error| match error.kind() {
+                io::ErrorKind::NotFound => io::Error::from_raw_os_error(libc::ECONNREFUSED),
+                _ => error,
+            })?;
         let pairs =
             handshake::connect(&channel, &self.arguments, interface.mailboxes.len() as u16)?;
         interface.attach(channel, pairs);

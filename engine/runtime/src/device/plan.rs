@@ -79,9 +79,9 @@ impl Plan {
     pub(super) fn fail(&self, error: &headstart_dpdk::Error) -> Error {
         let name = &self.name;
         let is_memif = Profile::named(name).driver == Driver::Memif;
-        let is_unheard = matches!(error.kind(), ErrorKind::ConnectionRefused | ErrorKind::NotFound)
-            && error.action().starts_with("connect");
-        if error.mentions("Failed to connect socket") || is_memif && is_unheard {
+        if error.mentions("Failed to connect socket")
+            || is_memif && error.kind() == ErrorKind::ConnectionRefused
+        {
             Error::new(format!("{name}: no memif server is listening on that socket"))
                 .fix("start the side with role=server first, with the same socket=PATH")
         } else if error.mentions("Failed to setup socket") && error.mentions("in use")

@@ -34,9 +34,6 @@ pub(crate) const HELD: usize = PENDING + SPARE;
 /// Ethernet's shortest frame, without its CRC. Not every NIC pads.
 const SHORTEST_FRAME: usize = 60;
 
-/// A shorter payload costs less to copy than to attach.
-const LEAST_ATTACHED: usize = 512;
-
 /// Where frames leave a core.
 pub(crate) enum Exit {
     Queue(Queue),

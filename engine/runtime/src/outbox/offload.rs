@@ -4,7 +4,10 @@ use headstart_dpdk::{Batch, Chain, Dma, Headers, Mbuf};
 use headstart_stack::{Burst, Layout};
 use headstart_wire::checksum::Sum;
 
-use super::{LEAST_ATTACHED, SPARE};
+use super::SPARE;
+
+/// A shorter payload costs less to copy than to attach.
+const LEAST_ATTACHED: usize = 512;
 
 /// The buffers kept back from the stack, so that even a last lone segment can be attached.
 pub(super) const RESERVE: usize = 2;

@@ -119,24 +119,22 @@ impl<T> Core<T> {
         arrival: &Arrival<'_>,
         device: &mut impl Transmitter,
     ) -> Result<(), DropReason> {
-        if let Some(reset) = reset_for(arrival.segment)
-            && self.reply(arrival, reset, device)?
-        {
-            self.interface.counters.add(Counter::ResetsSent, 1);
+        if arrival.segment.tcp.flags.has(Flags::RST) || !self.may_reply(arrival.now) {
+            return Ok(());
         }
-        Ok(())
+        self.reset_unlimited(arrival, device)
     }
 
     /// As [`Core::reset`], whatever the rate limit says.
-    pub(super) fn reset_half_open(
+    pub(super) fn reset_unlimited(
         &mut self,
         arrival: &Arrival<'_>,
         device: &mut impl Transmitter,
     ) -> Result<(), DropReason> {
         let Some(reset) = reset_for(arrival.segment) else { return Ok(()) };
-        let to = self.interface.return_path(arrival.flow.peer, arrival.from, arrival.now);
+        self.send_back(arrival, reset, device)?;
         self.interface.counters.add(Counter::ResetsSent, 1);
-        self.interface.send_bare(to, arrival.flow, reset, device)
+        Ok(())
     }
 
     /// Returns whether the rate limit let it go.
@@ -146,11 +144,25 @@ impl<T> Core<T> {
         tcp: Tcp,
         device: &mut impl Transmitter,
     ) -> Result<bool, DropReason> {
-        if !self.resets.allows(arrival.now) {
-            self.interface.counters.add(Counter::RepliesSuppressed, 1);
+        if !self.may_reply(arrival.now) {
             return Ok(false);
         }
+        self.send_back(arrival, tcp, device).map(|()| true)
+    }
+
+    fn may_reply(&mut self, now: Instant) -> bool {
+        let is_allowed = self.resets.allows(now);
+        self.interface.counters.add(Counter::RepliesSuppressed, u64::from(!is_allowed));
+        is_allowed
+    }
+
+    fn send_back(
+        &mut self,
+        arrival: &Arrival<'_>,
+        tcp: Tcp,
+        device: &mut impl Transmitter,
+    ) -> Result<(), DropReason> {
         let to = self.interface.return_path(arrival.flow.peer, arrival.from, arrival.now);
-        self.interface.send_bare(to, arrival.flow, tcp, device).map(|()| true)
+        self.interface.send_bare(to, arrival.flow, tcp, device)
     }
 }

@@ -230,7 +230,7 @@ impl<S: Service> Stack<S> {
             Some(Refusal::NoRoom) => Err(DropReason::ReassemblyFull),
             Some(Refusal::Unacceptable) => Err(DropReason::Unacceptable),
             Some(Refusal::HalfOpen) => {
-                core.reset_half_open(arrival, device).and(Err(DropReason::Unacceptable))
+                core.reset_unlimited(arrival, device).and(Err(DropReason::Unacceptable))
             }
             Some(Refusal::Reset) => core.reset(arrival, device).and(Err(DropReason::Unacceptable)),
         }
