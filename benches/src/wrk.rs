@@ -7,7 +7,7 @@ use headstart_lab::{Duration, Network, Process};
 
 use crate::Cpus;
 
-/// What a server did under wrk.
+/// What a server did under wrk or h2load.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct WrkRun {
     /// Requests per second.

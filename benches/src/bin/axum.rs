@@ -65,8 +65,8 @@ fn http1(network: &Network, server: &Process, seconds: u64) -> Result<f64> {
     Ok(wrk(network, server, &network.url("1KiB"), 64, seconds)?.per_second)
 }
 
-fn http2(network: &Network, _: &Process, seconds: u64) -> Result<f64> {
-    h2load(network, &network.url("1KiB"), seconds)
+fn http2(network: &Network, server: &Process, seconds: u64) -> Result<f64> {
+    Ok(h2load(network, server, &network.url("1KiB"), &format!("-c4 -m100 -D{seconds}"))?.per_second)
 }
 
 /// 1 MiB at 100 Mbit/s and 50 ms, with a queue of one BDP.

@@ -6,9 +6,9 @@ mod urgent;
 
 use std::process::ExitCode;
 
-use anyhow::{Context, Result, ensure};
-use headstart_benches::{Bench, Cpus, Millis, Row, WrkRun, median, ratio};
-use headstart_lab::{Bandwidth, Curl, Duration, Process, Shape};
+use anyhow::{Result, ensure};
+use headstart_benches::{Bench, Cpus, Millis, Row, WrkRun, h2load, median, ratio};
+use headstart_lab::{Bandwidth, Curl, Duration, Shape};
 
 use servers::{Files, Kind, Server};
 
@@ -49,7 +49,8 @@ fn return_visits(bench: &Bench, files: &Files, shape: &Shape) -> Result<()> {
             let ours = Server::start(Kind::Headstart, Some(shape), files)?;
             let first = time(&ours)?;
             if let Some(bits) = window_bits {
-                h2load(&ours, &ours.url("https", "1MiB"), &["-n1", &format!("-w{bits}")])?;
+                let (url, flags) = (ours.url("https", "1MiB"), format!("-n1 -w{bits}"));
+                h2load(&ours.network, &ours.process, &url, &flags)?;
             }
             runs.push([first, time(&ours)?, time(&nginx)?]);
         }
@@ -76,7 +77,8 @@ fn requests(bench: &Bench, files: &Files) -> Result<()> {
         for _ in 0..bench.runs(3) {
             for (kind, best) in [Kind::Headstart, Kind::Nginx].into_iter().zip(&mut best) {
                 let server = Server::start(kind, None, files)?;
-                let run = h2load(&server, &server.url(scheme, "1KiB"), &["-D2", "-c4", streams])?;
+                let (url, flags) = (server.url(scheme, "1KiB"), format!("-D2 -c4 {streams}"));
+                let run = h2load(&server.network, &server.process, &url, &flags)?;
                 *best = if run.per_second > best.per_second { run } else { *best };
             }
         }
@@ -85,20 +87,4 @@ fn requests(bench: &Bench, files: &Files) -> Result<()> {
         bench.report(row.note(format!("{ours}; nginx {nginx}")));
     }
     Ok(())
-}
-
-/// Any failed request is an error.
-fn h2load(server: &Server, url: &str, flags: &[&str]) -> Result<WrkRun> {
-    let mut command = server.network.client().command("h2load");
-    headstart_lab::pin(command.args(flags).arg(url), Cpus::choose()?.client);
-    let before = server.process.cpu_time()?;
-    let report = Process::spawn(command)?.wait(Duration::from_secs(60))?.success()?.text();
-    let cpu = server.process.cpu_time()? - before;
-    ensure!(report.contains(" 0 failed, 0 errored"), "h2load:\n{report}");
-    let before_word = |word: &str| -> Result<f64> {
-        let number = report.split_once(word).and_then(|(text, _)| text.rsplit(' ').next());
-        number.and_then(|it| it.parse().ok()).with_context(|| format!("h2load:\n{report}"))
-    };
-    let cpu = cpu.as_secs_f64() * 1e6 / before_word(" succeeded")?;
-    Ok(WrkRun { per_second: before_word(" req/s")?, cpu })
 }

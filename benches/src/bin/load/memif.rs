@@ -71,7 +71,8 @@ fn beside_h2load(bench: &Bench, case: &str) -> Result<Row> {
         drop(on_memif);
         let veth = Network::builder().offloads(Offloads::On);
         let server = Server::on(veth, Sender::Headstart(&[]), &site)?;
-        let theirs = h2load(&server.network, &server.network.url("file"), 2)?;
+        let url = server.network.url("file");
+        let theirs = h2load(&server.network, &server.process, &url, "-c4 -m100 -D2")?.per_second;
         Ok([ours.get("/requests_per_second")?, theirs])
     };
     let rounds = (0..bench.runs(5)).map(round).collect::<Result<Vec<_>>>()?;
