@@ -34,9 +34,9 @@ fn flood(net: &mut Net, count: u32) {
 
 #[test]
 fn a_flood_of_syns_takes_bounded_room_and_downloads_go_on_as_fast() {
-    let completion = |flooded: bool, timestamps: bool| {
+    let completion = |flooded: bool, timestamps: bool, startup: StartupMode| {
         let mut net = Net::new(
-            |server| server.limits.half_open = 100,
+            |server| (server.limits.half_open, server.tcp.startup) = (100, startup),
             |client| client.tcp.timestamps = timestamps,
         );
         flood(&mut net, if flooded { 5000 } else { 0 });
@@ -54,9 +54,11 @@ fn a_flood_of_syns_takes_bounded_room_and_downloads_go_on_as_fast() {
         closed
     };
     // Without the client's MSS and window scale it would take many more round trips.
-    for timestamps in [true, false] {
-        let (flooded, calm) = (completion(true, timestamps), completion(false, timestamps));
-        assert!(flooded - calm < Duration::from_millis(2), "{flooded:?} {calm:?}");
+    // Without timestamps a cookie's handshake cannot be timed, so it gets slow start.
+    for (timestamps, peer) in [(true, StartupMode::Guarded), (false, StartupMode::Off)] {
+        let flooded = completion(true, timestamps, StartupMode::Guarded);
+        let calm = completion(false, timestamps, peer);
+        assert_eq!(flooded, calm);
     }
 }
 
