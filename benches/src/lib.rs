@@ -28,7 +28,7 @@ pub use harness::{Bench, run, run_with};
 pub use machine::{Cpus, build, headstart};
 pub use pacing::Pacing;
 pub use row::Row;
-pub use server::{Millis, Sender, Server, ratio};
+pub use server::{Millis, ORIGIN, Sender, Server, ratio, start_origin};
 pub use wrk::{WrkRun, wrk};
 
 /// The middle value; of an even count, the upper of the two. Panics if there is none.

@@ -5,11 +5,21 @@ use std::fs;
 
 use anyhow::{Result, ensure};
 use headstart_lab::{
-    Curl, KernelCongestion, Network, NetworkBuilder, Nginx, Process, Shape, Site, wait_until,
+    Curl, KernelCongestion, Namespace, Network, NetworkBuilder, Nginx, Process, Shape, Site,
+    wait_until,
 };
 use headstart_units::Duration;
 
 use crate::Cpus;
+
+/// Where [`start_origin`] listens.
+pub const ORIGIN: &str = "http://127.0.0.1:8080";
+
+/// nginx as the origin of a caching edge in `namespace`. Its responses are fresh for a day.
+pub fn start_origin(site: &Site, namespace: &Namespace) -> Result<Process> {
+    let nginx = Nginx::new(site.path()).listen(ORIGIN.trim_start_matches("http://"));
+    nginx.directives("expires 1d;").cpu(Cpus::choose()?.client).start(namespace)
+}
 
 /// Which server.
 #[derive(Clone, Copy, Debug)]

@@ -22,7 +22,7 @@ struct Cli {
 enum Command {
     /// Show a first and a return visit beside a kernel server, on an emulated link
     Demo(Box<commands::demo::Args>),
-    /// Serve the files of a folder
+    /// Serve the files of a folder, or cache the responses of origin servers
     Serve(Box<commands::serve::Args>),
     /// Relay connections to a local server
     Proxy(Box<commands::proxy::Args>),
@@ -34,6 +34,8 @@ enum Command {
     Report(Box<commands::report::Args>),
     /// List, flush, export or import a running server's state cache
     Cache(Box<commands::cache::Args>),
+    /// Remove stored responses from a running `serve --origin`
+    Purge(commands::purge::Args),
     /// Check this machine for DPDK, and print the fix for each problem; or test a NIC's offloads
     Doctor(Box<commands::doctor::Args>),
     /// Write the man pages and shell completions
@@ -52,6 +54,7 @@ fn run() -> anyhow::Result<()> {
         Command::Sim(args) => commands::sim::run(*args),
         Command::Report(args) => commands::report::run(*args),
         Command::Cache(args) => commands::cache::run(*args),
+        Command::Purge(args) => commands::purge::run(args),
         Command::Doctor(args) => commands::doctor::run(*args),
         Command::Manuals(args) => commands::manuals::run(args, &Cli::command()),
     }

@@ -15,7 +15,8 @@ use std::thread;
 use anyhow::{Context as _, Result};
 use headstart_http::{AccessLog, LogFormat};
 use headstart_ops::{
-    Account, Context, ControlServer, MetricsServer, Probe, Recording, Redis, Sharing, StateFile,
+    Account, Context, ControlServer, MetricsServer, Probe, Purger, Recording, Redis, Sharing,
+    StateFile,
 };
 use headstart_runtime::{ChunkSource, Core, Runtime, Service};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
@@ -43,6 +44,7 @@ pub struct Server {
     signals: Signals,
     flags: Flags,
     access_log: Option<(PathBuf, LogFormat, AccessLog)>,
+    purger: Option<Purger>,
 }
 
 impl Server {
@@ -67,6 +69,7 @@ impl Server {
             signals,
             flags,
             access_log: None,
+            purger: None,
         })
     }
 
@@ -83,6 +86,11 @@ impl Server {
         let log = AccessLog::new(self.cores());
         self.access_log = Some((path.to_owned(), format, log.clone()));
         log
+    }
+
+    /// Has `headstart purge` answered by `purge`.
+    pub fn purge_with(&mut self, purge: impl Fn(&str) -> io::Result<u64> + Send + Sync + 'static) {
+        self.purger = Some(Arc::new(purge));
     }
 
     /// Has the `curl` line of a TAP device ask for this file, in place of `/`.
@@ -110,7 +118,8 @@ impl Server {
             service: Box::new(probe),
         };
         let metrics = metrics.map(|socket| (socket, probe));
-        let mut parts = Parts::start(&runtime, &operation, redis, metrics).map_err(explain)?;
+        let mut parts =
+            Parts::start(&runtime, &operation, redis, metrics, self.purger).map_err(explain)?;
         if let Some((path, format, log)) = self.access_log {
             let mut reader = log.reader(format);
             let lines = move |clocks, out: &mut Vec<u8>| reader.read(clocks, out);
@@ -161,9 +170,12 @@ impl Parts {
         args: &OperationArgs,
         redis: Option<Redis>,
         metrics: Option<(TcpListener, probe::Cores)>,
+        purger: Option<Purger>,
     ) -> Result<Self, headstart_ops::Error> {
         let clock = runtime.clock();
-        let context = &Context::new(runtime.cache(), move || clock.now());
+        let context = &mut Context::new(runtime.cache(), move || clock.now());
+        context.purger = purger;
+        let context = &*context;
         let (log, hdr_log) = (args.log.as_deref(), args.hdr_log.as_deref());
         let control = args.control.as_deref().map(|path| ControlServer::start(context, path));
         let control = control.transpose()?;

@@ -1,20 +1,23 @@
 //! Choosing and starting the response to one request (RFC 9110).
 
+mod conditional;
 mod refusal;
+mod stored;
 
 use std::ops::Range;
 
+use headstart_origin::CacheStatus;
 use headstart_stack::{Bytes, Stream};
 
-use crate::condition::{self, Verdict};
-use crate::head::{Calendar, Head, Persistence};
+use self::conditional::Subject;
+use crate::head::{Calendar, Persistence};
 use crate::path;
-use crate::range::{self, MAX_RANGES, Selection};
+use crate::range::MAX_RANGES;
 use crate::request::{Field, Method, Request};
 use crate::responses::Outline;
 use crate::status::Status;
-use crate::store::{CHUNK, Index, Missing, Requester, write_key};
-use crate::transfer::{Multipart, Transfer};
+use crate::store::{Index, Missing, Requester, write_key};
+use crate::transfer::{Source, Transfer};
 
 const STATUS_LINE_LEN: usize = "HTTP/1.1 200 OK\r\n".len();
 
@@ -25,6 +28,8 @@ pub(crate) enum Answer {
     Started(Outline, Transfer),
     /// Nothing is written. The connection will be woken.
     Wait,
+    /// Nothing is written. The request is for the edge.
+    Forward,
 }
 
 /// Answers requests from one core's index. Its buffers are reused, so it does not allocate.
@@ -60,6 +65,7 @@ impl Responder {
         let status = match outcome {
             Ok(answer) => return answer,
             Err(Missing::Wait) => return Answer::Wait,
+            Err(Missing::Uncached) => return Answer::Forward,
             Err(Missing::Overloaded | Missing::Lost) => Status::Unavailable,
             Err(Missing::Refused(status)) => status,
         };
@@ -71,6 +77,9 @@ impl Responder {
 
     #[inline]
     fn find(&mut self, request: &Request<'_>, requester: &mut Requester) -> Result<usize, Missing> {
+        if self.index.has_edge() {
+            return self.find_stored(request, requester);
+        }
         if matches!(request.method, Method::Options | Method::Other) {
             return Err(Missing::Refused(self.status_of_other_method(request)));
         }
@@ -108,26 +117,29 @@ impl Responder {
         requester: &mut Requester,
     ) -> Result<Answer, Missing> {
         if request.is_conditional()
-            && let Some(answer) = self.send_conditionally(at, request, stream, requester)?
+            && let Some(answer) =
+                self.send_conditionally(&mut Subject::Entry(at), request, stream, requester)?
         {
             return Ok(answer);
         }
         let entry = self.index.entry(at);
         let size = if request.method == Method::Get { entry.size } else { 0 };
-        let outline = Outline { status: Status::Ok, size };
+        let outline = Outline { status: entry.status, size, cache: entry.cache };
         let mut answer = Answer::Sent(outline);
         if request.method == Method::Get && !entry.is_inline() {
             let file = entry.file.clone();
             // Until the head is out, a changed or unreadable file can still get a clean answer.
             self.index.require(&file, 0, requester)?;
-            answer = Answer::Started(outline, Transfer::new(file, None, 0..size));
+            let source = Source::chunks_of(&file);
+            answer = Answer::Started(outline, Transfer::new(file, source, 0..size));
         }
         let entry = self.index.entry(at);
         let (bytes, head_len) = (&entry.prebuilt.bytes, entry.prebuilt.head_len);
         let end = if request.method == Method::Get { bytes.len() } else { head_len };
-        if requester.now >= entry.prebuilt_until {
+        let fits = request.persistence == Persistence::Implied || entry.status == Status::Ok.code();
+        if requester.now >= entry.prebuilt_until || !fits {
             let date = self.calendar.date(requester.now);
-            entry.file.write_head(date, request.persistence, &mut self.buffer);
+            entry.file.write_head((date, CacheStatus::HIT), request.persistence, &mut self.buffer);
             self.buffer.extend_from_slice(&bytes[head_len..end]);
             stream.write_copy(&self.buffer);
             return Ok(answer);
@@ -143,84 +155,6 @@ impl Responder {
         stream.write(Bytes::from_static(start));
         stream.write(bytes.slice(STATUS_LINE_LEN..end));
         Ok(answer)
-    }
-
-    /// `None` if the conditions leave an ordinary 200.
-    fn send_conditionally(
-        &mut self,
-        at: usize,
-        request: &Request<'_>,
-        stream: &mut impl Stream,
-        requester: &mut Requester,
-    ) -> Result<Option<Answer>, Missing> {
-        let file = &self.index.entry(at).file;
-        let range = match condition::evaluate(request, &file.validators) {
-            // §14.2: only GET has ranges.
-            Verdict::Send(Some(range)) if request.method == Method::Get => range,
-            Verdict::Send(_) => return Ok(None),
-            Verdict::Failed => {
-                let (status, file) = (Status::PreconditionFailed, file.clone());
-                return Ok(Some(Answer::Sent(self.refuse(status, request, Some(&file), stream))));
-            }
-            Verdict::NotModified => {
-                let date = self.calendar.date(requester.now);
-                let mut head = Head::start(&mut self.buffer, Status::NotModified, date);
-                stream.write_copy(head.bytes(&file.cache_lines).end(request.persistence).0);
-                return Ok(Some(Answer::Sent(Outline { status: Status::NotModified, size: 0 })));
-            }
-        };
-        match range::select(range, file.size(), &mut self.ranges) {
-            Selection::Whole => Ok(None),
-            Selection::Ranges => {
-                self.send_ranges(at, request.persistence, stream, requester).map(Some)
-            }
-            Selection::Unsatisfiable => {
-                let (status, file) = (Status::RangeNotSatisfiable, file.clone());
-                Ok(Some(Answer::Sent(self.refuse(status, request, Some(&file), stream))))
-            }
-        }
-    }
-
-    fn send_ranges(
-        &mut self,
-        at: usize,
-        persistence: Persistence,
-        stream: &mut impl Stream,
-        requester: &mut Requester,
-    ) -> Result<Answer, Missing> {
-        let entry = self.index.entry(at);
-        let (file, first) = (entry.file.clone(), self.ranges[0].clone());
-        let inline =
-            entry.is_inline().then(|| entry.prebuilt.bytes.slice(entry.prebuilt.head_len..));
-        if inline.is_none() {
-            self.index.require(&file, first.start / CHUNK as u64, requester)?;
-        }
-        let multipart = (self.ranges.len() > 1).then(|| Multipart::new(&self.ranges));
-        let length = match &multipart {
-            Some(multipart) => multipart.len(&file, &mut self.buffer),
-            None => first.end - first.start,
-        };
-        let date = self.calendar.date(requester.now);
-        let mut head = Head::start(&mut self.buffer, Status::PartialContent, date);
-        match &multipart {
-            Some(multipart) => {
-                head.text("Content-Type: multipart/byteranges; boundary=");
-                head.number(multipart.boundary).text("\r\n")
-            }
-            None => {
-                head.field("Content-Type", &file.content_type).content_range(&first, file.size())
-            }
-        };
-        head.content_length(length).bytes(&file.coding_line).bytes(&file.cache_lines);
-        stream.write_copy(head.field("Accept-Ranges", "bytes").end(persistence).0);
-        let outline = Outline { status: Status::PartialContent, size: length };
-        Ok(Answer::Started(
-            outline,
-            match multipart {
-                Some(multipart) => Transfer::multipart(file, inline, multipart),
-                None => Transfer::new(file, inline, first),
-            },
-        ))
     }
 }
 

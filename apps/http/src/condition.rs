@@ -8,10 +8,12 @@ use crate::syntax::list;
 /// What identifies a version of a file to a client.
 #[derive(Debug)]
 pub(crate) struct Validators {
-    /// A strong entity tag, with its quotes and without a comma.
-    pub etag: String,
+    /// An entity tag, with its quotes. An origin's may be weak, or empty.
+    pub etag: Vec<u8>,
     /// Seconds since 1970.
     pub modified: u64,
+    /// No two versions have the same `modified`, so a range may depend on it.
+    pub is_date_strong: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,7 +26,7 @@ pub(crate) enum Verdict<'a> {
 
 /// The steps of §13.2.2, in order.
 pub(crate) fn evaluate<'a>(request: &Request<'a>, file: &Validators) -> Verdict<'a> {
-    let etag = file.etag.as_bytes();
+    let etag = &file.etag[..];
     let date_in = |field| request.field(field).and_then(date);
     let expected = match request.field(Field::IfMatch) {
         Some(tags) => tags == b"*" || list(tags).any(|tag| tag == etag),
@@ -33,18 +35,27 @@ pub(crate) fn evaluate<'a>(request: &Request<'a>, file: &Validators) -> Verdict<
     if !expected {
         return Verdict::Failed;
     }
-    let weakly_equal = |tag: &[u8]| tag.strip_prefix(b"W/").unwrap_or(tag) == etag;
+    let weakly_equal = |tag| opaque(tag) == opaque(etag);
     let known = match request.field(Field::IfNoneMatch) {
-        Some(tags) => tags == b"*" || list(tags).any(weakly_equal),
+        Some(tags) => {
+            tags == b"*" || list(tags).chain([tags]).any(weakly_equal) && !etag.is_empty()
+        }
         None => date_in(Field::IfModifiedSince).is_some_and(|at| file.modified <= at),
     };
     if known {
         return Verdict::NotModified;
     }
-    let current = |validator: &[u8]| validator == etag || date(validator) == Some(file.modified);
+    let current = |validator: &[u8]| {
+        (validator == etag && etag.starts_with(b"\""))
+            || (file.is_date_strong && date(validator) == Some(file.modified))
+    };
     Verdict::Send(
         request.field(Field::Range).filter(|_| request.field(Field::IfRange).is_none_or(current)),
     )
+}
+
+fn opaque(tag: &[u8]) -> &[u8] {
+    tag.strip_prefix(b"W/").unwrap_or(tag)
 }
 
 fn date(value: &[u8]) -> Option<u64> {
@@ -66,7 +77,7 @@ mod tests {
         let text = format!("GET / HTTP/1.0\r\n{fields}\r\n\r\n");
         let request = parse(text.as_bytes()).unwrap().unwrap();
         assert!(request.is_conditional());
-        let file = Validators { etag: "\"1\"".into(), modified: 784_111_777 };
+        let file = Validators { etag: "\"1\"".into(), modified: 784_111_777, is_date_strong: true };
         assert_eq!(evaluate(&request, &file), expected);
     }
 

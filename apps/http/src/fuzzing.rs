@@ -6,6 +6,7 @@ use std::path::{Component, Path};
 use headstart_stack::{Instant, PathInfo};
 
 use crate::access::{Entry, Formatter, Strings};
+use crate::body::Decoder;
 use crate::coding::{Coding, Codings};
 use crate::condition::{self, Validators};
 use crate::head::Persistence;
@@ -33,7 +34,10 @@ pub fn request(input: &[u8]) {
     let stored: Codings = [Coding::Gzip, Coding::Zstd].into_iter().collect();
     let accepted = request.field(Field::AcceptEncoding).unwrap_or_default();
     assert!(stored.choose(accepted).is_none_or(|coding| stored.contains(coding)));
-    condition::evaluate(&request, &Validators { etag: "\"1\"".into(), modified: 1 << 30 });
+    condition::evaluate(
+        &request,
+        &Validators { etag: "\"1\"".into(), modified: 1 << 30, is_date_strong: true },
+    );
     ranges(request.field(Field::Range).unwrap_or_default(), 10_000);
 }
 
@@ -121,6 +125,31 @@ pub fn ranges(value: &[u8], size: u64) {
         let total: u128 = ranges.iter().map(|range| u128::from(range.end - range.start)).sum();
         assert!(total <= u128::from(size));
     }
+}
+
+/// A chunked body reads the same however it is cut, and httparse finds the same chunks in it.
+pub fn body(input: &[u8]) {
+    let decode = |step: usize| {
+        let (mut decoder, mut out, mut used) = (Decoder::new(None), Vec::new(), 0);
+        for mut piece in input.chunks(step) {
+            let len = piece.len();
+            decoder.decode(&mut piece, &mut out, usize::MAX).ok()?;
+            used += len - piece.len();
+        }
+        decoder.is_done().then_some((out, used))
+    };
+    let whole = decode(usize::MAX);
+    assert_eq!(decode(1), whole);
+    let (Some((ours, _)), mut rest, mut theirs) = (whole, input, Vec::<u8>::new()) else { return };
+    // httparse takes at most 16 digits, even if they are zeros.
+    while let Ok(httparse::Status::Complete((len, size))) = httparse::parse_chunk_size(rest) {
+        if size == 0 {
+            return assert_eq!(ours, theirs);
+        }
+        theirs.extend(&rest[len..][..size as usize]);
+        rest = &rest[len + size as usize + 2..];
+    }
+    assert!(rest.len() > 16 && rest[..17].iter().all(u8::is_ascii_hexdigit));
 }
 
 /// Checks the parser of configured headers.
@@ -223,6 +252,12 @@ mod tests {
             let size = [1, 10, i64::MAX as u64][rng.usize(..3)];
             ranges(format!("bytes={}", join(rng, &pieces, 8)).as_bytes(), size);
         }
+    }
+
+    #[test]
+    fn chunks_agree_with_httparse() {
+        let pieces = ["1\r\na\r\n", "2;b\r\n\r\n\r\n", "0\r\n\r\n", "0", "\r\n", "\n", " "];
+        (0..CASES).for_each(|seed| body(join(&mut Rng::with_seed(seed), &pieces, 6).as_bytes()));
     }
 
     #[test]

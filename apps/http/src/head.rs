@@ -4,6 +4,7 @@ use std::io::Write;
 use std::ops::Range;
 use std::time::{SystemTime, UNIX_EPOCH};
 
+use headstart_origin::CacheStatus;
 use headstart_stack::{Duration, Instant};
 
 use crate::status::Status;
@@ -30,6 +31,16 @@ impl<'a> Head<'a> {
         head
     }
 
+    /// Replaces what `buffer` holds with the first line of a response from an origin.
+    pub fn start_forwarded(buffer: &'a mut Vec<u8>, code: u16) -> Self {
+        let reason = http::StatusCode::from_u16(code).ok().and_then(|it| it.canonical_reason());
+        buffer.clear();
+        let mut head = Self(buffer);
+        head.text("HTTP/1.1 ").number(code.into()).text(" ").text(reason.unwrap_or_default());
+        head.text("\r\n");
+        head
+    }
+
     #[inline]
     pub fn bytes(&mut self, bytes: &[u8]) -> &mut Self {
         self.0.extend_from_slice(bytes);
@@ -48,6 +59,22 @@ impl<'a> Head<'a> {
 
     pub fn field(&mut self, name: &str, value: &str) -> &mut Self {
         self.text(name).text(": ").text(value).text("\r\n")
+    }
+
+    pub fn raw_field(&mut self, name: &[u8], value: &[u8]) -> &mut Self {
+        self.bytes(name).text(": ").bytes(value).text("\r\n")
+    }
+
+    /// An origin's response may have none, and then `value` is empty.
+    pub fn content_type(&mut self, value: &[u8]) -> &mut Self {
+        if value.is_empty() { self } else { self.raw_field(b"Content-Type", value) }
+    }
+
+    /// `earlier` has the members of other caches, each followed by a comma (RFC 9211 §2).
+    pub fn cache_status(&mut self, earlier: &[u8], status: CacheStatus) -> &mut Self {
+        // Writing to a vector cannot fail.
+        let _ = write!(self.text("Cache-Status: ").bytes(earlier).0, "{status}\r\n");
+        self
     }
 
     pub fn content_length(&mut self, length: u64) -> &mut Self {

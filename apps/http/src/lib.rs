@@ -1,7 +1,8 @@
 //! The file service, over HTTP/1.1 and HTTP/2.
 //!
 //! One [`Store`] reads a [`Folder`] on its own threads, and each poll core runs a [`FileService`]
-//! made from it. [`Http2`] wraps that to add the newer protocol.
+//! made from it. [`Http2`] wraps that to add the newer protocol. A store can take its responses
+//! from a caching [`Edge`](headstart_origin::Edge) instead of a folder.
 //!
 //! ```
 //! use std::{sync::Arc, task::Waker};
@@ -15,10 +16,13 @@
 
 mod access;
 mod answer;
+mod body;
 mod coding;
 mod condition;
 mod config;
 mod cors;
+mod forward;
+mod forwarded;
 #[cfg(any(test, feature = "fuzzing"))]
 #[doc(hidden)]
 pub mod fuzzing;
@@ -28,6 +32,7 @@ mod http2;
 mod media_type;
 mod path;
 mod range;
+mod relay;
 mod request;
 mod responses;
 mod service;

@@ -1,7 +1,7 @@
 //! A request's head (RFC 9112).
 //!
-//! No request body is ever read. A request that may have one is the last on its connection, so
-//! its body can never be taken for another request.
+//! A request that may have a body is the last on its connection unless the body is passed on to an
+//! origin, so a body can never be taken for another request.
 
 use crate::access::RequestText;
 use crate::head::Persistence;
@@ -19,12 +19,14 @@ pub(crate) enum Method {
     Other,
 }
 
-/// The fields whose values are kept. Each may come once, except the first three.
+/// The fields whose values are kept. Each may come once, except the first four.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Field {
     AcceptEncoding,
     Referer,
     UserAgent,
+    /// Authorization, Cache-Control or Pragma, which may keep a cache from using what it has.
+    CacheRestriction,
     Host,
     ContentLength,
     TransferEncoding,
@@ -45,11 +47,15 @@ impl Field {
         Some(match name.len() {
             4 if is(name, b"host") => Self::Host,
             5 if is(name, b"range") => Self::Range,
+            6 if is(name, b"pragma") => Self::CacheRestriction,
             7 if is(name, b"referer") => Self::Referer,
             8 if is(name, b"if-match") => Self::IfMatch,
             8 if is(name, b"if-range") => Self::IfRange,
             10 if is(name, b"user-agent") => Self::UserAgent,
             13 if is(name, b"if-none-match") => Self::IfNoneMatch,
+            13 if is(name, b"authorization") || is(name, b"cache-control") => {
+                Self::CacheRestriction
+            }
             14 if is(name, b"content-length") => Self::ContentLength,
             15 if is(name, b"accept-encoding") => Self::AcceptEncoding,
             17 if is(name, b"transfer-encoding") => Self::TransferEncoding,
@@ -74,6 +80,8 @@ pub(crate) struct Request<'a> {
     pub method: Method,
     pub version: Version,
     pub persistence: Persistence,
+    /// What that would be if the body were read.
+    pub persistence_after_body: Persistence,
     /// That of the first line without its end, once it has been read.
     line_len: u16,
     /// A bit for each [`Field`] that is there.
@@ -95,6 +103,7 @@ impl<'a> Request<'a> {
             method: if input.starts_with(b"HEAD ") { Method::Head } else { Method::Other },
             version: Version::Http10,
             persistence: Persistence::Close,
+            persistence_after_body: Persistence::Close,
             line_len: 0,
             present: 0,
             values: [[0; 2]; Field::COUNT],
@@ -155,6 +164,30 @@ impl<'a> Request<'a> {
         }
     }
 
+    /// What follows its first line.
+    #[inline]
+    pub fn field_lines(&self) -> &'a [u8] {
+        &self.head[self.line_len.into()..]
+    }
+
+    /// The length of its body, unless that is chunked.
+    #[inline]
+    pub fn body_length(&self) -> Option<u64> {
+        let length = self.field(Field::ContentLength).and_then(number).unwrap_or(0);
+        self.field(Field::TransferEncoding).is_none().then_some(length)
+    }
+
+    /// Whether a fresh response in a cache answers it, whatever else is true of that response.
+    #[inline]
+    pub fn suits_any_cache(&self) -> bool {
+        const RESTRICTING: u16 = 1 << Field::CacheRestriction as u8
+            | 1 << Field::IfMatch as u8
+            | 1 << Field::IfUnmodifiedSince as u8;
+        matches!(self.method, Method::Get | Method::Head)
+            && self.present & RESTRICTING == 0
+            && self.body_length() == Some(0)
+    }
+
     /// Whether it has a range or a condition.
     #[inline]
     pub fn is_conditional(&self) -> bool {
@@ -198,9 +231,12 @@ impl<'a> Request<'a> {
             return Err(Stop::Invalid);
         }
         // A proxy in front may not agree that a bare LF ends the head (§2.2).
-        close |= self.has_body(http_11)? || !self.head.ends_with(b"\r\n\r\n");
-        if keep_alive && !close {
-            self.persistence = if http_11 { Persistence::Implied } else { Persistence::KeepAlive };
+        if keep_alive && !close && self.head.ends_with(b"\r\n\r\n") {
+            self.persistence_after_body =
+                if http_11 { Persistence::Implied } else { Persistence::KeepAlive };
+        }
+        if !self.has_body(http_11)? {
+            self.persistence = self.persistence_after_body;
         }
         Ok(())
     }

@@ -1,6 +1,7 @@
 //! The life of a connection: requests in order, and back-pressure.
 
 mod deadlines;
+mod forwarding;
 
 use std::sync::Arc;
 
@@ -9,6 +10,7 @@ use headstart_stack::{Duration, Host, Instant, Service, Stream, Summary};
 pub(crate) use self::deadlines::MIN_PROGRESS;
 use self::deadlines::tick;
 use crate::answer::{Answer, Responder};
+use crate::forward::Forward;
 use crate::head::Persistence;
 use crate::request::{MAX_HEAD, Request};
 use crate::responses::{Counts, Cut, Tracker};
@@ -29,8 +31,9 @@ pub struct FileService {
 
 impl FileService {
     pub(crate) fn new(index: Index, counts: Arc<Counts>) -> Self {
-        let (tick, tracker) = (tick(index.config()), Tracker::new(counts));
-        Self { responder: Responder::new(index), tracker, pool: Pool::default(), tick }
+        let (tick, has_edge) = (tick(index.config()), index.has_edge());
+        let (tracker, pool) = (Tracker::new(counts, has_edge), Pool::new(has_edge));
+        Self { responder: Responder::new(index), tracker, pool, tick }
     }
 
     /// Logs each response, as the core with this index. Call it before any is sent.
@@ -85,6 +88,9 @@ impl FileService {
         if exchange.transfer.is_some() {
             return self.send_body(session, exchange, stream, requester);
         }
+        if exchange.forward.is_some() {
+            return self.forward(session, exchange, stream, requester, input);
+        }
         let phase = &mut session.phase;
         *input = &input[syntax::empty_lines(input)..];
         if input.is_empty() {
@@ -122,6 +128,14 @@ impl FileService {
             Answer::Wait => {
                 (exchange.hold, exchange.began) = (Hold::Store(requester.arrived), Some(began));
                 return false;
+            }
+            Answer::Forward => {
+                match Forward::start(&request, began, &self.responder.index, stream) {
+                    Ok(forward) => exchange.forward = Some(forward),
+                    Err(status) => return self.give_up(status, (input, began), session, stream),
+                }
+                (exchange.hold, *input) = (Hold::Origin, &input[request.head.len()..]);
+                return true;
             }
             Answer::Sent(outline) => {
                 requester.priority = Priority::New;
@@ -171,6 +185,23 @@ impl FileService {
         let Responder { index, buffer, .. } = &mut self.responder;
         let before = stream.unacknowledged();
         let progress = transfer.send(stream, index, requester, buffer);
+        if !matches!(progress, Progress::Finished) {
+            transfer.read_ahead(index, requester, self.pool.in_use());
+        }
+        self.note_progress((progress, before), session, exchange, stream, requester)
+    }
+
+    /// Follows a try to write a body, `before` which so many bytes were unacknowledged. Returns
+    /// whether there may be more to do.
+    #[inline(always)]
+    fn note_progress(
+        &mut self,
+        (progress, before): (Progress, u64),
+        session: &mut Session,
+        exchange: &mut Exchange,
+        stream: &mut impl Stream,
+        requester: &mut Requester,
+    ) -> bool {
         exchange.hold = match (progress, exchange.hold) {
             (Progress::Finished, _) => {
                 if let Some(id) = exchange.response {
@@ -179,6 +210,7 @@ impl FileService {
                 (*exchange, requester.priority) = (Exchange::default(), Priority::New);
                 return session.phase != Phase::LastResponse || close(&mut session.phase, stream);
             }
+            (Progress::Fetching, _) => Hold::Origin,
             (Progress::Full, _) => Hold::None,
             (Progress::Blocked(Missing::Wait), hold @ Hold::Store(_))
                 if stream.unacknowledged() == before =>
@@ -187,15 +219,17 @@ impl FileService {
             }
             (Progress::Blocked(Missing::Wait), _) => Hold::Store(requester.now),
             // A reset, unlike a FIN, is an error also to a client that ignores Content-Length.
-            (Progress::Blocked(missing), _) => {
-                let cut =
-                    if missing == Missing::Overloaded { Cut::DiskQueue } else { Cut::FileLost };
+            (Progress::Blocked(_) | Progress::Cut, _) => {
+                let cut = match progress {
+                    Progress::Blocked(Missing::Overloaded) => Cut::DiskQueue,
+                    Progress::Cut => Cut::Origin,
+                    _ => Cut::FileLost,
+                };
                 self.abandon(session, exchange);
                 self.abort(cut, session, stream);
                 return false;
             }
         };
-        transfer.read_ahead(index, requester, self.pool.in_use());
         false
     }
 
@@ -206,7 +240,7 @@ impl FileService {
         let input = (busy.input.unread(), busy.input.arrived);
         let used = self.run(session, &mut busy.exchange, stream, input);
         busy.input.consume(used);
-        let finished = used == held && busy.exchange.transfer.is_none();
+        let finished = used == held && !busy.exchange.is_under_way();
         if held > 0 {
             stream.set_unread(if session.phase == Phase::Closed { 0 } else { held - used });
         }
@@ -237,9 +271,12 @@ impl FileService {
 
     /// Gives up the body that is being written, if there is one.
     fn abandon(&mut self, session: &mut Session, exchange: &mut Exchange) {
-        if let (Some(id), Some(transfer)) = (exchange.response.take(), &exchange.transfer) {
-            self.tracker.abandon(id, &mut session.outstanding, transfer.written());
-        }
+        let Some(id) = exchange.response.take() else { return };
+        let written = match (&exchange.transfer, &exchange.forward) {
+            (Some(transfer), _) => transfer.written(),
+            (None, forward) => forward.as_ref().map_or(0, |forward| forward.written()),
+        };
+        self.tracker.abandon(id, &mut session.outstanding, written);
     }
 
     fn release(&mut self, session: &mut Session) {
@@ -259,8 +296,8 @@ impl FileService {
         }
         match hold(session) {
             None => _ = close(&mut session.phase, stream),
-            Some(Hold::Request(_)) => self.resume(session, stream),
-            Some(Hold::None | Hold::Store(_)) => {}
+            Some(Hold::Request(_) | Hold::Body(_)) => self.resume(session, stream),
+            Some(Hold::None | Hold::Store(_) | Hold::Origin) => {}
         }
     }
 }
@@ -296,14 +333,14 @@ impl Service for FileService {
 
     #[inline]
     fn on_data(&mut self, session: &mut Session, stream: &mut impl Stream, data: &[u8]) {
-        let Some(busy) = &session.busy else {
+        let Some(busy) = &mut session.busy else {
             if session.phase != Phase::Open {
                 return;
             }
             let mut exchange = Exchange::default();
             let input = (data, stream.now());
             let rest = &data[self.run(session, &mut exchange, stream, input)..];
-            if session.phase != Phase::Closed && (!rest.is_empty() || exchange.transfer.is_some()) {
+            if session.phase != Phase::Closed && (!rest.is_empty() || exchange.is_under_way()) {
                 session.busy.insert(self.pool.take()).exchange = exchange;
                 self.keep(session, stream, rest);
             }
@@ -313,11 +350,15 @@ impl Service for FileService {
         // Parsing again only at a line's end keeps a request sent byte by byte from costing
         // the square of its length.
         let may_end = data.contains(&b'\n') || busy.input.unread().len() + data.len() >= MAX_HEAD;
-        if session.phase == Phase::Open || (session.phase == Phase::LastResponse && incomplete) {
+        let is_uploading = busy.exchange.is_uploading();
+        let is_needed = (incomplete || is_uploading) && !busy.input.has_gap;
+        if session.phase == Phase::Open || (session.phase == Phase::LastResponse && is_needed) {
             self.keep(session, stream, data);
-            if incomplete && (may_end || session.phase == Phase::InputEnded) {
+            if is_uploading || (incomplete && (may_end || session.phase == Phase::InputEnded)) {
                 self.resume(session, stream);
             }
+        } else {
+            busy.input.has_gap = true;
         }
     }
 
@@ -326,7 +367,7 @@ impl Service for FileService {
     }
 
     fn on_writable(&mut self, session: &mut Session, stream: &mut impl Stream) {
-        if hold(session) == Some(Hold::None) {
+        if matches!(hold(session), Some(Hold::None | Hold::Body(_))) {
             self.resume(session, stream);
         }
     }

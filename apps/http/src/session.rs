@@ -2,6 +2,7 @@
 
 use headstart_stack::{Duration, Instant};
 
+use crate::forward::Forward;
 use crate::responses::{Outstanding, ResponseId};
 use crate::store::Priority;
 use crate::transfer::Transfer;
@@ -11,6 +12,8 @@ use crate::transfer::Transfer;
 const MAX_INPUT: usize = 4 << 20;
 /// The most bytes of input buffers on one core, beyond [`SMALL_INPUT`] each.
 const MAX_CORE_INPUT: usize = 64 << 20;
+/// The same where request bodies are passed on, as each upload may fill its receive window.
+const MAX_CORE_UPLOADS: usize = 1 << 30;
 /// A buffer of up to this size is always allowed, and is kept for reuse.
 const SMALL_INPUT: usize = 2 << 10;
 /// The most unused [`Busy`] records that a core keeps.
@@ -67,18 +70,36 @@ pub(crate) enum Hold {
     Request(Instant),
     /// The store, since this time.
     Store(Instant),
+    /// An origin, for which the edge has its own deadlines.
+    Origin,
+    /// The rest of a request's body, of which some last came at this time.
+    Body(Instant),
 }
 
 /// Where the exchange of requests and responses stands.
 #[derive(Default)]
 pub(crate) struct Exchange {
     pub transfer: Option<Transfer>,
+    /// A request that went to the edge, until its response is a `transfer` or has been sent.
+    pub forward: Option<Box<Forward>>,
     pub hold: Hold,
     pub priority: Priority,
-    /// The response whose body is the `transfer`.
+    /// The response whose body is being written.
     pub response: Option<ResponseId>,
     /// When the request that is held up began to arrive.
     pub began: Option<Instant>,
+}
+
+impl Exchange {
+    /// Whether a request has been taken whose response is not all written.
+    #[inline]
+    pub fn is_under_way(&self) -> bool {
+        self.transfer.is_some() || self.forward.is_some()
+    }
+
+    pub fn is_uploading(&self) -> bool {
+        self.forward.as_ref().is_some_and(|forward| forward.upload.is_some())
+    }
 }
 
 /// What only a connection with unfinished work needs.
@@ -95,6 +116,8 @@ pub(crate) struct Input {
     start: usize,
     /// When the last of them came.
     pub arrived: Instant,
+    /// Some that came after them were dropped, so no more may be added.
+    pub has_gap: bool,
 }
 
 impl Input {
@@ -118,9 +141,14 @@ pub(crate) struct Pool {
     spare: Vec<Box<Busy>>,
     in_use: usize,
     input_bytes: usize,
+    has_uploads: bool,
 }
 
 impl Pool {
+    pub fn new(has_uploads: bool) -> Self {
+        Self { has_uploads, ..Self::default() }
+    }
+
     pub fn in_use(&self) -> usize {
         self.in_use
     }
@@ -136,7 +164,7 @@ impl Pool {
         if self.spare.len() < MAX_SPARE && busy.input.charge() == 0 {
             busy.exchange = Exchange::default();
             busy.input.bytes.clear();
-            busy.input.start = 0;
+            (busy.input.start, busy.input.has_gap) = (0, false);
             self.spare.push(busy);
         }
     }
@@ -148,13 +176,15 @@ impl Pool {
             input.start = 0;
         }
         let (len, capacity, charge) = (input.bytes.len(), input.bytes.capacity(), input.charge());
-        let affordable = SMALL_INPUT + charge + MAX_CORE_INPUT.saturating_sub(self.input_bytes);
+        let limit = if self.has_uploads { MAX_CORE_UPLOADS } else { MAX_CORE_INPUT };
+        let affordable = SMALL_INPUT + charge + limit.saturating_sub(self.input_bytes);
         let taken = data.len().min(MAX_INPUT - input.unread().len()).min(affordable - len);
         if len + taken > capacity {
             input.bytes.reserve_exact((len + taken).max(2 * capacity).min(affordable) - len);
             self.input_bytes += input.charge() - charge;
         }
         input.bytes.extend_from_slice(&data[..taken]);
+        input.has_gap |= taken < data.len();
         taken == data.len()
     }
 }

@@ -37,7 +37,12 @@ statuses! {
     PreconditionFailed 412 "Precondition Failed",
     UriTooLong 414 "URI Too Long",
     RangeNotSatisfiable 416 "Range Not Satisfiable",
+    Misdirected 421 "Misdirected Request",
     FieldsTooLarge 431 "Request Header Fields Too Large",
     InternalError 500 "Internal Server Error",
+    NotImplemented 501 "Not Implemented",
+    BadGateway 502 "Bad Gateway",
     Unavailable 503 "Service Unavailable",
+    GatewayTimeout 504 "Gateway Timeout",
+    Loop 508 "Loop Detected",
 }

@@ -15,14 +15,15 @@ pub struct Nginx {
     listen: Vec<String>,
     access_log: Option<PathBuf>,
     directives: String,
+    zones: &'static str,
     cpu: Option<usize>,
 }
 
 impl Nginx {
     /// Serves `root`, on port 80 of every IPv4 address unless told where to listen.
     pub fn new(root: &Path) -> Self {
-        let (listen, access_log, directives, cpu) = Default::default();
-        Self { root: root.to_owned(), listen, access_log, directives, cpu }
+        let (listen, access_log, directives, zones, cpu) = Default::default();
+        Self { root: root.to_owned(), listen, access_log, directives, zones, cpu }
     }
 
     /// Adds a `listen` directive, such as `[::]:80` or `127.0.0.1:8080 proxy_protocol`.
@@ -49,6 +50,13 @@ impl Nginx {
         self
     }
 
+    /// Answers from a `proxy_cache` in front of the server at `url`.
+    pub fn cache_of(self, url: &str) -> Self {
+        let zones = "proxy_cache_path cache keys_zone=edge:16m;";
+        let location = format!("location / {{ proxy_pass {url}; proxy_cache edge; }}");
+        Self { zones, ..self }.directives(&location)
+    }
+
     /// Runs it on one CPU.
     pub fn cpu(self, cpu: usize) -> Self {
         Self { cpu: Some(cpu), ..self }
@@ -72,7 +80,7 @@ impl Nginx {
     }
 
     fn configuration(&self) -> String {
-        let Self { root, directives, .. } = self;
+        let Self { root, directives, zones, .. } = self;
         let listen = if self.listen.is_empty() { &["80".to_owned()][..] } else { &self.listen };
         let listen: String = listen.iter().map(|on| format!("listen {on} backlog=4096;")).collect();
         let log = self.access_log.as_ref().map_or("off".to_owned(), |path| format!("{path:?}"));
@@ -88,6 +96,7 @@ impl Nginx {
                 ssl_protocols TLSv1.2 TLSv1.3;
                 client_body_temp_path spool; proxy_temp_path spool; fastcgi_temp_path spool;
                 uwsgi_temp_path spool; scgi_temp_path spool;
+                {zones}
                 server {{ {listen} root {root:?}; {directives} }}
             }}"
         )

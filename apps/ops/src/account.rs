@@ -24,6 +24,11 @@ impl Account {
         })
     }
 
+    /// The user's number, and that of its group.
+    pub fn ids(&self) -> (u32, u32) {
+        (self.0.uid.as_raw(), self.0.gid.as_raw())
+    }
+
     /// Gives every thread this user's ids and groups for good, which also ends root's
     /// capabilities. What is already open stays open.
     pub fn assume(&self) -> Result<(), Error> {

@@ -1,15 +1,18 @@
 //! What the parts share: the cache, its clock, and the counts that metrics report.
 
-use std::fmt;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::SystemTime;
+use std::{fmt, io};
 
 use headstart_cache::Cache;
 use headstart_stack::Instant;
 
 use crate::completions::Completions;
+
+/// Removes the stored responses that a text names, and counts them.
+pub type Purger = Arc<dyn Fn(&str) -> io::Result<u64> + Send + Sync>;
 
 /// One server's cache, clock and counts.
 #[derive(Clone)]
@@ -17,12 +20,14 @@ pub struct Context {
     pub(crate) cache: Cache,
     clock: Arc<dyn Fn() -> Instant + Send + Sync>,
     pub(crate) status: Arc<Status>,
+    /// What the control socket's `purge` calls. Only a caching edge has one.
+    pub purger: Option<Purger>,
 }
 
 impl Context {
     /// `clock` must be the one that the cores give to the cache.
     pub fn new(cache: Cache, clock: impl Fn() -> Instant + Send + Sync + 'static) -> Self {
-        Self { cache, clock: Arc::new(clock), status: Arc::default() }
+        Self { cache, clock: Arc::new(clock), status: Arc::default(), purger: None }
     }
 
     pub(crate) fn now(&self) -> Instant {

@@ -26,7 +26,7 @@ mod validate;
 mod worker;
 
 pub use account::Account;
-pub use context::Context;
+pub use context::{Context, Purger};
 pub use control::{ControlClient, ControlServer, Imported};
 pub use error::Error;
 pub use interval_log::IntervalLog;

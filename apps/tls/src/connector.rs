@@ -35,6 +35,24 @@ pub enum Trust {
     Anyone,
 }
 
+impl Trust {
+    /// The settings of a rustls client that accepts these servers.
+    pub fn client_config(&self) -> Result<ClientConfig, SetupError> {
+        let mut provider = provider();
+        Arc::make_mut(&mut provider).kx_groups.push(&P521);
+        if matches!(self, Self::Anyone) {
+            Arc::make_mut(&mut provider).cipher_suites.clone_from(&rsa_pss::SUITES);
+        }
+        let verifier = Verifier::new(self, Arc::clone(&provider))?;
+        Ok(ClientConfig::builder_with_provider(provider)
+            .with_safe_default_protocol_versions()
+            .map_err(SetupError::library)?
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(verifier))
+            .with_no_client_auth())
+    }
+}
+
 /// The DNS name or IP address that a server's certificate must hold. Cheap to clone.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ServerName(pub(crate) Arc<pki_types::ServerName<'static>>);
@@ -60,18 +78,7 @@ pub struct Connector {
 impl Connector {
     /// Starts `workers` threads, at least one. Sessions are resumed where the server allows it.
     pub fn new(trust: &Trust, workers: usize) -> Result<Self, SetupError> {
-        let mut provider = provider();
-        Arc::make_mut(&mut provider).kx_groups.push(&P521);
-        if matches!(trust, Trust::Anyone) {
-            Arc::make_mut(&mut provider).cipher_suites.clone_from(&rsa_pss::SUITES);
-        }
-        let verifier = Verifier::new(trust, Arc::clone(&provider))?;
-        let mut config = ClientConfig::builder_with_provider(provider)
-            .with_safe_default_protocol_versions()
-            .map_err(SetupError::library)?
-            .dangerous()
-            .with_custom_certificate_verifier(Arc::new(verifier))
-            .with_no_client_auth();
+        let mut config = trust.client_config()?;
         config.alpn_protocols = vec![ALPN.to_vec()];
         config.enable_secret_extraction = true;
         Ok(Self { config: Arc::new(config), workers: Workers::start(workers, QUEUE_PER_WORKER)? })

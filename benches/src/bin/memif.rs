@@ -5,7 +5,7 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
-use headstart_benches::{Cpus, Row};
+use headstart_benches::{Cpus, ORIGIN, Row, median, start_origin};
 use headstart_lab::{CLIENT_V4, Duration, Namespace, Process, SERVER_V4, Site};
 
 const PAYLOAD: f64 = 1448.0;
@@ -32,6 +32,13 @@ struct Case {
     target: Option<f64>,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum Source {
+    Folder,
+    /// A caching edge, with nginx behind it.
+    Origin,
+}
+
 fn main() -> ExitCode {
     let title = "load to serve over memif, one core each; the best of alternating runs";
     headstart_benches::run_with(title, |bench, options: Options| {
@@ -53,6 +60,10 @@ fn main() -> ExitCode {
                 bench.report(measure(&case, bench.runs(3), &options)?);
             }
         }
+        let hits = case("memif 1 KiB, hits of --origin", 1024, 1, 256, false, Some(0.95));
+        if bench.wants(hits.name) {
+            bench.report(measure_hits(&hits, bench.runs(7), &options)?);
+        }
         Ok(())
     })
 }
@@ -64,18 +75,38 @@ fn files_past_the_cache() -> usize {
     (kib.unwrap_or(0) * 4 / 1024).max(128)
 }
 
-fn measure(case: &Case, runs: u32, options: &Options) -> Result<Row> {
+/// The case's files, and their list.
+fn site_for(case: &Case) -> Result<Site> {
     let (site, mut list) = (Site::new()?, String::new());
     for file in 0..case.files {
         site.add(&file.to_string(), case.size)?;
         list += &format!("/{file}\n");
     }
     fs::write(site.file("urls"), list)?;
-    let bulk = case.size == MIB;
+    Ok(site)
+}
+
+fn measure_hits(case: &Case, runs: u32, options: &Options) -> Result<Row> {
+    let site = site_for(case)?;
+    let rate = |source| headstart(case, &site, source, options);
+    let pairs = (0..runs).map(|_| Ok((rate(Source::Origin)?, rate(Source::Folder)?)));
+    let pairs = pairs.collect::<Result<Vec<_>>>()?;
+    let note = format!(
+        "the median pair; {:.2} M/s, and {:.2} M/s from a folder",
+        median(pairs.iter().map(|pair| pair.0)) / 1e6,
+        median(pairs.iter().map(|pair| pair.1)) / 1e6,
+    );
+    let ratio = median(pairs.iter().map(|(hits, files)| hits / files));
+    let row = Row::new(case.name, ratio, "x a folder's rate").note(note);
+    Ok(case.target.into_iter().fold(row, Row::at_least))
+}
+
+fn measure(case: &Case, runs: u32, options: &Options) -> Result<Row> {
+    let (site, bulk) = (site_for(case)?, case.size == MIB);
     let (mut requests, mut frames) = (0.0f64, 0.0f64);
     for _ in 0..runs {
         frames = frames.max(testpmd(if bulk { 1514 } else { 64 }, options.seconds)?);
-        requests = requests.max(headstart(case, &site, options)?);
+        requests = requests.max(headstart(case, &site, Source::Folder, options)?);
     }
 
     let peer = format!("testpmd {:.1} Mpps", frames / 1e6);
@@ -119,14 +150,26 @@ impl Memif {
 }
 
 /// Requests per second.
-fn headstart(case: &Case, site: &Site, Options { seconds, flags }: &Options) -> Result<f64> {
+fn headstart(
+    case: &Case,
+    site: &Site,
+    source: Source,
+    Options { seconds, flags }: &Options,
+) -> Result<f64> {
     let (memif, binary) = (Memif::new()?, headstart_benches::headstart()?);
     let (Cpus { server, client, .. }, megabytes) = (memif.cpus, 256 + case.files);
     let serve = format!(
         "serve {} --addr {SERVER_V4}/24 --cores {server} --store-memory {megabytes}MiB {flags}",
         Memif::SERVER
     );
-    let server = memif.start(&binary, site, &serve, &[&site.file("")])?;
+    let cache = Site::new()?;
+    let origin = (source == Source::Origin).then(|| start_origin(site, &memif.host)).transpose()?;
+    let [folder, cache_folder] = [site, &cache].map(|it| it.file(""));
+    let from = match origin {
+        Some(_) => &[&cache_folder, "--origin", ORIGIN][..],
+        None => &[&*folder],
+    };
+    let server = memif.start(&binary, site, &serve, from)?;
     server.wait_ready(|| memif.is_listening())?;
 
     // Long enough for the store to have read every file.

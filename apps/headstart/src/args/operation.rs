@@ -26,7 +26,7 @@ pub struct OperationArgs {
     #[arg(long, value_name = "IP:PORT")]
     pub metrics: Option<SocketAddr>,
 
-    /// Listen for `headstart cache` on this Unix socket
+    /// Listen for `headstart cache` and `headstart purge` on this Unix socket
     #[arg(long, value_name = "SOCKET")]
     pub control: Option<PathBuf>,
 
@@ -88,8 +88,11 @@ impl OperationArgs {
         Ok(())
     }
 
-    /// Two outputs in one file would destroy each other.
-    pub fn check_paths_differ(&self, access_log: &Option<PathBuf>) -> anyhow::Result<()> {
+    /// Each file that the server writes, with its flag.
+    pub fn outputs<'a>(
+        &'a self,
+        access_log: &'a Option<PathBuf>,
+    ) -> impl Iterator<Item = (&'static str, &'a PathBuf)> {
         let paths = [
             ("--access-log", access_log),
             ("--log", &self.log),
@@ -97,8 +100,13 @@ impl OperationArgs {
             ("--control", &self.control),
             ("--state-file", &self.state_file),
         ];
+        paths.into_iter().filter_map(|(flag, path)| Some((flag, path.as_ref()?)))
+    }
+
+    /// Two outputs in one file would destroy each other.
+    pub fn check_paths_differ(&self, access_log: &Option<PathBuf>) -> anyhow::Result<()> {
         let mut seen: Vec<(&str, PathBuf)> = Vec::new();
-        for (flag, path) in paths.iter().filter_map(|(flag, path)| Some((*flag, path.as_ref()?))) {
+        for (flag, path) in self.outputs(access_log) {
             let path = path.canonicalize().or_else(|_| std::path::absolute(path)).map_err(usage)?;
             if let Some((other, _)) = seen.iter().find(|(_, earlier)| *earlier == path)
                 && (path.is_file() || !path.exists())

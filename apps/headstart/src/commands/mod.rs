@@ -6,6 +6,7 @@ pub mod doctor;
 pub mod load;
 pub mod manuals;
 pub mod proxy;
+pub mod purge;
 pub mod report;
 pub mod serve;
 pub mod sim;

@@ -2,36 +2,34 @@
 
 mod args;
 mod metrics;
+mod origin;
 mod reload;
 mod site;
+mod source;
 
-use headstart_http::{Folder, Http2, Store};
+use headstart_http::Http2;
 use headstart_tls::{Acceptor, Tls};
 
 pub use self::args::Args;
 use self::metrics::Metrics;
 use self::reload::Reloading;
-use crate::failure::usage;
+use self::source::Source;
 use crate::server::{Flags, Server};
 
 pub fn run(args: Args, flags: Flags) -> anyhow::Result<()> {
     let (tls_ports, cores) = (args.https.ports(), args.server.cores()?);
     let ports = args.ports(tls_ports)?;
-    let folder = Folder::open(&args.dir).map_err(usage)?;
     let config = args.config(cores)?;
-    folder.check(&config).map_err(usage)?;
+    let source = Source::new(&args, &config)?;
     let acceptor = args.https.acceptor(cores)?;
     args.server.operation.check_paths_differ(&args.access_log)?;
-    site::warn_of_secrets(&args.dir, &config);
     if args.server.operation.check {
         return args.server.check(args.access_log.as_deref());
     }
 
+    let source = source.claim(&args)?;
     let mut server = Server::open(&args.server, flags, &ports)?;
-    if let Some(name) = site::example_file(&args.dir, &config.index) {
-        server.suggest(&name);
-    }
-    let store = Store::new(folder, config, server.chunks(), server.cores())?;
+    let store = source.into_store(&args, config, &mut server)?;
     let acceptor = acceptor.map(|acceptor| acceptor.with_memory(server.chunks()));
     let acceptor = if args.no_http2 { acceptor } else { acceptor.map(Acceptor::with_http2) };
     let reloading = Reloading {

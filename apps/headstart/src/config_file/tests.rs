@@ -181,6 +181,7 @@ fn every_shipped_file_is_accepted() {
     assert!(!paths.is_empty());
     for path in paths {
         let stem = path.file_stem().unwrap().to_str().unwrap();
+        let stem = if stem == "origin" { "serve" } else { stem };
         let names =
             cli.find_subcommand(stem).map_or(vec!["serve", "proxy", "load"], |_| vec![stem]);
         for name in names {

@@ -32,7 +32,7 @@ impl ServerArgs {
         Ok(config)
     }
 
-    pub(super) fn account(&self) -> Result<Option<Account>> {
+    pub fn account(&self) -> Result<Option<Account>> {
         self.operation.user.as_deref().map(Account::find).transpose().map_err(usage)
     }
 

@@ -1,8 +1,9 @@
-//! The built binary at an edge: HTTPS, the proxy and the Debian package.
+//! The built binary at an edge: HTTPS, the cache, the proxy and the Debian package.
 
 mod balancing;
 mod http2;
 mod https;
+mod origin;
 mod package;
 mod relay;
 mod upstreams;

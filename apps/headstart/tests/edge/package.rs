@@ -40,6 +40,7 @@ fn the_package_holds_a_working_binary_unit_manual_and_completions() {
     let manual = |name: &str| output("zcat", &[&file(&format!("usr/share/man/man1/{name}.1.gz"))]);
     assert!(manual("headstart").contains("proxy") && !manual("headstart").contains("manuals"));
     assert!(manual("headstart-proxy").contains(r"\-\-route"));
+    assert!(manual("headstart-purge").contains(r"\-\-control"));
     assert!(manual("headstart-proxy").contains(r"\-\-config"));
 
     let complete = "source $0; COMP_WORDS=(headstart proxy --rou); COMP_CWORD=2; \

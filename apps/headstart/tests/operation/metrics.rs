@@ -11,10 +11,19 @@ fn promtool(edge: &Edge, line: &str) {
     assert!(finished.status.success(), "{}{}", finished.text(), finished.stderr);
 }
 
+fn checked_page(edge: &Edge) -> String {
+    let answer = edge.scrape("/metrics");
+    let page = answer.split_once("\r\n\r\n").unwrap().1;
+    assert!(page.lines().all(|line| line.starts_with('#') || line.starts_with("headstart_")));
+    fs::write(edge.path("page"), page).unwrap();
+    promtool(edge, "check metrics < page");
+    page.to_owned()
+}
+
 #[test]
 fn promtool_accepts_the_metrics_and_the_dashboard_asks_only_for_those_that_exist() {
     let edge = Edge::direct();
-    let _server = edge.serve(&["--metrics", METRICS, "--log", "log", "--hold-out", "100%"]);
+    let server = edge.serve(&["--metrics", METRICS, "--log", "log", "--hold-out", "100%"]);
     let line = edge.visit();
     assert_eq!((&line["held_out"], &line["lookup"]), (&json!(true), &json!("off")));
     let held_out = |name| edge.metric(&format!(r#"{name}{{lookup="off",held_out="true"}}"#));
@@ -22,11 +31,11 @@ fn promtool_accepts_the_metrics_and_the_dashboard_asks_only_for_those_that_exist
     assert_eq!(held_out("finished_acked_bytes_total"), line["bytes_acked"].as_f64().unwrap());
     eventually(|| edge.metric("payload_sent_bytes_total") > SIZE as f64);
 
-    let answer = edge.scrape("/metrics");
-    let page = answer.split_once("\r\n\r\n").unwrap().1;
-    assert!(page.lines().all(|line| line.starts_with('#') || line.starts_with("headstart_")));
-    fs::write(edge.path("page"), page).unwrap();
-    promtool(&edge, "check metrics < page");
+    let of_folder = checked_page(&edge);
+    drop(server);
+    fs::remove_file(edge.site.file("file")).unwrap();
+    let _server = edge.serve(&["--metrics", METRICS, "--origin", "http://127.0.0.1"]);
+    let page = of_folder + &checked_page(&edge);
 
     let dashboard = include_str!("../../../../conf/grafana.json");
     let words = dashboard.split(|c: char| !c.is_ascii_alphanumeric() && c != '_');

@@ -2,9 +2,8 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+use headstart_origin::Outcome;
 use headstart_stack::{Instant, PathInfo};
-
-use crate::status::Status;
 
 const FIELDS: usize = 4;
 /// The most bytes that are logged of a field. Together they keep a combined line within the
@@ -109,7 +108,9 @@ pub(crate) struct Entry {
     pub path: PathInfo,
     pub began: Instant,
     pub ended: Instant,
-    pub status: Status,
+    pub status: u16,
+    /// `None` on a server without a cache.
+    pub cache: Option<Option<Outcome>>,
     pub size: u64,
     pub bytes_acked: u64,
     /// Its last byte was acknowledged at `ended`.
@@ -129,7 +130,8 @@ impl Entry {
             path,
             began: ended,
             ended,
-            status: Status::Ok,
+            status: 200,
+            cache: None,
             size: 0,
             bytes_acked: 0,
             is_complete: false,

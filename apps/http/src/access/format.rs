@@ -3,6 +3,7 @@
 
 use std::net::IpAddr;
 
+use headstart_origin::Outcome;
 use headstart_stack::Instant;
 
 use super::entry::{Entry, MAX_LINE, MAX_REFERER, MAX_TEXT, MAX_USER_AGENT, RequestText};
@@ -89,11 +90,15 @@ fn combined(facts: &Facts<'_>, memos: &mut Memos, room: &mut [u8]) -> usize {
     line.memoized(&mut memos.peer, entry.peer, write_address);
     line.memoized(&mut memos.time, unix_ms / 1000, write_date);
     field(line, request.line, *plain, MAX_LINE);
-    line.text("\" ").digits(entry.status.code().into(), 3).text(" ").number(entry.bytes_acked);
+    line.text("\" ").digits(entry.status.into(), 3).text(" ").number(entry.bytes_acked);
     field(line.text(" \""), request.referer, *plain, MAX_REFERER);
     field(line.text("\" \""), request.user_agent, *plain, MAX_USER_AGENT);
     let millis = ((entry.ended - entry.began).as_micros() + 500) / 1000;
-    line.text("\" ").number(millis / 1000).text(".").digits(millis, 3).text("\n").len
+    line.text("\" ").number(millis / 1000).text(".").digits(millis, 3);
+    if let Some(outcome) = entry.cache {
+        line.text(" ").text(outcome.map_or("-", Outcome::name));
+    }
+    line.text("\n").len
 }
 
 #[inline(always)]
@@ -132,7 +137,10 @@ fn json(facts: &Facts<'_>, memos: &mut Memos, room: &mut [u8]) -> usize {
     string(line.text(r#","host":"#), request.host, *plain);
     string(line.text(r#","referer":"#), request.referer, *plain);
     string(line.text(r#","user_agent":"#), request.user_agent, *plain);
-    line.text(r#","status":"#).digits(entry.status.code().into(), 3);
+    line.text(r#","status":"#).digits(entry.status.into(), 3);
+    if let Some(outcome) = entry.cache {
+        string(line.text(r#","cache":"#), outcome.map_or("", Outcome::name).as_bytes(), true);
+    }
     line.text(r#","size":"#).number(entry.size);
     line.text(r#","bytes_acked":"#).number(entry.bytes_acked);
     optional(line.text(r#","completion_us":"#), entry.is_complete.then_some(micros));

@@ -40,8 +40,9 @@ impl Responder {
             head.text("\r\n");
         }
         let config = self.index.config();
-        let path =
-            file.map_or_else(|| header_path(request.target, config, &mut self.path), File::path);
+        let path = file
+            .and_then(File::path)
+            .unwrap_or_else(|| header_path(request.target, config, &mut self.path));
         let headers = header::Selection::new(&config.headers, path);
         for header in headers.iter().filter(|header| header.suits_any_status) {
             head.field(&header.name, &header.value);
@@ -62,7 +63,7 @@ impl Responder {
             let requested = request.other_field("access-control-request-headers");
             cors::write_preflight(headers, requested, &mut head);
             stream.write_copy(head.end(request.persistence).0);
-            return Outline { status, size: 0 };
+            return Outline::new(status, 0);
         }
         let size = status.text().len() as u64 + 1;
         head.field("Content-Type", "text/plain").content_length(size).end(request.persistence);
@@ -71,7 +72,7 @@ impl Responder {
             head.text(status.text()).text("\n");
         }
         stream.write_copy(head.0);
-        Outline { status, size: if has_body { size } else { 0 } }
+        Outline::new(status, if has_body { size } else { 0 })
     }
 }
 

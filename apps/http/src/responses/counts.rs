@@ -2,6 +2,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use headstart_origin::Outcome;
 use headstart_stack::{Duration, Lookup, PathInfo};
 
 use crate::status::Status;
@@ -14,6 +15,8 @@ const GROUPS: usize = Lookup::ALL.len() + 1;
 /// The bounds of the buckets are 1, 2, 3, 4, 6, 8, 12 and so on times this, up to 262 s.
 const TIME_UNIT_NANOS: u64 = 125_000;
 const BOUNDS: usize = 42;
+/// Status codes are below 600.
+const STATUS_CLASSES: usize = 6;
 
 /// Why the service ended a connection that had work left.
 #[derive(Clone, Copy)]
@@ -23,6 +26,7 @@ pub(crate) enum Cut {
     DiskTimeout,
     DiskQueue,
     FileLost,
+    Origin,
     IdleTimeout,
     Http2Error,
     Http2Limit,
@@ -36,6 +40,7 @@ const CUTS: [&str; Cut::Pipelining as usize + 1] = [
     "disk_timeout",
     "disk_queue",
     "file_lost",
+    "origin",
     "idle_timeout",
     "http2_error",
     "http2_limit",
@@ -74,7 +79,9 @@ impl Default for Histogram {
 #[derive(Default)]
 #[repr(align(128))]
 pub(crate) struct Counts {
-    pub statuses: [Count; Status::ALL.len()],
+    statuses: [[[Count; 10]; 10]; STATUS_CLASSES],
+    pub cache_responses: [Count; Outcome::ALL.len()],
+    cache_bytes: [Count; Outcome::ALL.len()],
     pub incomplete: Count,
     pub untimed: Count,
     pub cuts: [Count; CUTS.len()],
@@ -82,6 +89,21 @@ pub(crate) struct Counts {
 }
 
 impl Counts {
+    #[inline]
+    fn status(&self, code: u16) -> Option<&Count> {
+        self.statuses.as_flattened().as_flattened().get(usize::from(code))
+    }
+
+    #[inline]
+    pub fn add_status(&self, code: u16) {
+        self.status(code).inspect(|count| count.add(1));
+    }
+
+    #[inline]
+    pub fn add_cache_bytes(&self, outcome: Option<Outcome>, bytes: u64) {
+        outcome.inspect(|&outcome| self.cache_bytes[outcome as usize].add(bytes));
+    }
+
     #[inline]
     pub fn add_time(&self, path: &PathInfo, size: u64, time: Duration) {
         let group = if path.held_out { GROUPS - 1 } else { path.lookup as usize };
@@ -119,6 +141,8 @@ fn bound(bucket: usize) -> Duration {
 pub struct Statistics {
     /// How many were begun with each status code.
     pub statuses: Vec<(u16, u64)>,
+    /// How many had each outcome in the cache, and the bytes of their bodies that were written.
+    pub cache: Vec<(Outcome, u64, u64)>,
     /// Those whose last byte was never acknowledged.
     pub incomplete: u64,
     /// Those that are neither timed nor logged, because too many were outstanding.
@@ -160,10 +184,16 @@ impl Statistics {
             seconds: sum(&|it| it.times[group][size].micros.get()) as f64 / 1e6,
         };
         let series = (0..GROUPS).flat_map(|group| (0..SIZES.len()).map(move |size| (group, size)));
-        let status =
-            |&status: &Status| (status.code(), sum(&|it| it.statuses[status as usize].get()));
+        let status = |code| (code, sum(&|it| it.status(code).map_or(0, Count::get)));
+        let is_shown =
+            |&(code, count): &_| count > 0 || Status::ALL.iter().any(|it| it.code() == code);
+        let cache = |outcome: Outcome| {
+            let at = outcome as usize;
+            (outcome, sum(&|it| it.cache_responses[at].get()), sum(&|it| it.cache_bytes[at].get()))
+        };
         Self {
-            statuses: Status::ALL.iter().map(status).collect(),
+            statuses: (0..100 * STATUS_CLASSES as u16).map(status).filter(is_shown).collect(),
+            cache: Outcome::ALL.map(cache).into(),
             incomplete: sum(&|it| it.incomplete.get()),
             untimed: sum(&|it| it.untimed.get()),
             cuts: (0..CUTS.len()).map(|at| (CUTS[at], sum(&|it| it.cuts[at].get()))).collect(),

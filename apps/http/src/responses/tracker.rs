@@ -4,6 +4,7 @@ use std::num::NonZeroU32;
 use std::sync::Arc;
 
 use headstart_memory::{HugeVec, prefetch};
+use headstart_origin::Outcome;
 use headstart_stack::{Instant, PathInfo, Stream, Summary};
 
 use super::counts::{Counts, Cut};
@@ -20,9 +21,18 @@ const NEVER: u64 = u64::MAX;
 /// What a response's head says.
 #[derive(Clone, Copy)]
 pub(crate) struct Outline {
-    pub status: Status,
+    pub status: u16,
     /// The length of the body that follows.
     pub size: u64,
+    /// `None` unless it comes from a cache or an origin.
+    pub cache: Option<Outcome>,
+}
+
+impl Outline {
+    #[inline]
+    pub fn new(status: Status, size: u64) -> Self {
+        Self { status: status.code(), size, cache: None }
+    }
 }
 
 /// Names a response from its head on.
@@ -49,7 +59,8 @@ struct Response {
     size: u64,
     /// In its connection's ring, or among the unused ones.
     next: Option<ResponseId>,
-    status: Status,
+    status: u16,
+    cache: Option<Outcome>,
 }
 
 /// What only the access log needs of a response.
@@ -74,11 +85,19 @@ pub(crate) struct Tracker {
     unused: Option<ResponseId>,
     counts: Arc<Counts>,
     log: Option<Box<Log>>,
+    /// Log lines tell of the cache.
+    has_cache: bool,
 }
 
 impl Tracker {
-    pub fn new(counts: Arc<Counts>) -> Self {
-        Self { responses: HugeVec::new(MAX_OUTSTANDING), unused: None, counts, log: None }
+    pub fn new(counts: Arc<Counts>, has_cache: bool) -> Self {
+        Self {
+            responses: HugeVec::new(MAX_OUTSTANDING),
+            unused: None,
+            counts,
+            log: None,
+            has_cache,
+        }
     }
 
     /// Call before the first response.
@@ -96,16 +115,17 @@ impl Tracker {
     #[inline]
     pub fn begin<'a>(
         &mut self,
-        Outline { status, size }: Outline,
+        Outline { status, size, cache }: Outline,
         began: Instant,
         request: impl FnOnce() -> RequestText<'a>,
         stream: &impl Stream,
     ) -> Option<ResponseId> {
-        self.counts.statuses[status as usize].add(1);
+        self.counts.add_status(status);
+        cache.iter().for_each(|&outcome| self.counts.cache_responses[outcome as usize].add(1));
         let id = self.unused.or_else(|| self.grow())?;
         let response = &mut self.responses[id.index()];
         self.unused = response.next;
-        *response = Response { began, mark: NEVER, size, next: None, status };
+        *response = Response { began, mark: NEVER, size, next: None, status, cache };
         if let Some(log) = &mut self.log {
             let details = &mut log.details[id.index()];
             log.text_bytes += details.strings.fill(request(), log.text_bytes < MAX_TEXT_BYTES);
@@ -124,28 +144,37 @@ impl Tracker {
             self.log.iter().for_each(|log| log.writer.drop_line());
             return None;
         }
-        let status = Status::Ok;
         self.responses.push(Response {
             began: Instant::ZERO,
             mark: NEVER,
             size: 0,
             next: None,
-            status,
+            status: 0,
+            cache: None,
         });
         self.log.iter_mut().for_each(|log| log.details.push(Details::default()));
         NonZeroU32::new(self.responses.len() as u32).map(ResponseId)
     }
 
+    /// For a body whose length was not known when it began.
+    pub fn set_size(&mut self, id: ResponseId, size: u64) {
+        self.responses[id.index()].size = size;
+        self.log.iter_mut().for_each(|log| log.details[id.index()].written = size);
+    }
+
     /// The response's last byte has just been written.
     #[inline]
     pub fn finish(&mut self, id: ResponseId, ring: &mut Outstanding, stream: &mut impl Stream) {
-        self.responses[id.index()].mark = stream.mark();
+        let response = &mut self.responses[id.index()];
+        response.mark = stream.mark();
+        self.counts.add_cache_bytes(response.cache, response.size);
         self.push(id, ring);
     }
 
     /// The connection is ending, with only `written` bytes of this response's body written.
     pub fn abandon(&mut self, id: ResponseId, ring: &mut Outstanding, written: u64) {
         self.log.iter_mut().for_each(|log| log.details[id.index()].written = written);
+        self.counts.add_cache_bytes(self.responses[id.index()].cache, written);
         self.push(id, ring);
     }
 
@@ -237,6 +266,7 @@ impl Tracker {
         }
         let (response, details) = (&self.responses[id.index()], &log.details[id.index()]);
         (entry.began, entry.status, entry.size) = (response.began, response.status, response.size);
+        entry.cache = self.has_cache.then_some(response.cache);
         entry.path.bytes_retransmitted =
             entry.path.bytes_retransmitted.saturating_sub(details.retransmitted);
         log.writer.write(entry, &details.strings);

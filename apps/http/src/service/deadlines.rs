@@ -90,9 +90,12 @@ impl FileService {
             Hold::Store(since) if stream.now() - since >= self.config().disk_timeout => {
                 Status::Unavailable
             }
+            Hold::Body(since) if stream.now() - since >= self.config().send_timeout => {
+                return self.resume(session, stream);
+            }
             _ => return,
         };
-        if busy.exchange.transfer.is_some() {
+        if busy.exchange.is_under_way() {
             return self.abort(Cut::DiskTimeout, session, stream);
         }
         let Some(busy) = session.busy.take() else { return };

@@ -55,6 +55,11 @@ impl Budget {
         Some(Lease { budget: self.clone(), bytes })
     }
 
+    /// A lease of no bytes, which cannot fail.
+    pub fn empty_lease(self: &Arc<Self>) -> Lease {
+        Lease { budget: self.clone(), bytes: 0 }
+    }
+
     /// Frees what has been returned. It comes before every allocation, so the bound holds.
     pub fn collect(&self) {
         while self.garbage.pop().is_some() {}

@@ -4,6 +4,7 @@ use std::hash::RandomState;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use headstart_origin::Outcome;
 use headstart_stack::{Chunk, Duration, Instant};
 
 use super::clock::Clock;
@@ -17,7 +18,7 @@ const MAX_REFUSALS: usize = 1024;
 /// Table entries allocated at the start. A table that outgrows this doubles.
 const INITIAL_ENTRIES: usize = 1 << 16;
 /// A prebuilt response is sent for this long, which bounds the error of its Date.
-pub(super) const PREBUILT_LIFE: Duration = Duration::from_secs(1);
+const PREBUILT_LIFE: Duration = Duration::from_secs(1);
 
 /// A path's file. A request for a small hot file reads nothing else.
 pub(crate) struct Entry {
@@ -25,6 +26,9 @@ pub(crate) struct Entry {
     pub prebuilt_until: Instant,
     pub codings: Codings,
     pub size: u64,
+    pub status: u16,
+    /// What a response from it counts as.
+    pub cache: Option<Outcome>,
     pub file: Arc<File>,
     /// The file was as described at this time or later.
     pub(super) checked: Instant,
@@ -36,9 +40,46 @@ pub(crate) struct Entry {
 }
 
 impl Entry {
+    /// The file and its `prebuilt` were as described at `checked`.
+    pub(super) fn new(
+        file: Arc<File>,
+        prebuilt: Prebuilt,
+        checked: Instant,
+        life: Duration,
+    ) -> Self {
+        Self {
+            prebuilt,
+            prebuilt_until: checked + PREBUILT_LIFE,
+            codings: file.located().map(|located| located.codings).unwrap_or_default(),
+            size: file.size(),
+            status: file.status(),
+            cache: file.stored().map(|_| Outcome::Hit),
+            generation: file.generation,
+            check_after: check_time(&file, checked, life),
+            file,
+            checked,
+            checking: false,
+        }
+    }
+
+    /// A check that was ordered at `checked` has found the file unchanged.
+    pub(super) fn renew(&mut self, prebuilt: Option<Prebuilt>, checked: Instant, life: Duration) {
+        (self.checked, self.checking) = (checked, false);
+        self.check_after = check_time(&self.file, checked, life);
+        if let Some(prebuilt) = prebuilt {
+            (self.prebuilt, self.prebuilt_until) = (prebuilt, checked + PREBUILT_LIFE);
+        }
+    }
+
     pub fn is_inline(&self) -> bool {
         self.size <= MAX_INLINE
     }
+}
+
+/// A check starts halfway through an entry's `life`, so a hot file never waits for one.
+fn check_time(file: &File, checked: Instant, life: Duration) -> Instant {
+    let fresh = file.stored().map_or(Duration::MAX, |stored| stored.head.freshness().into());
+    checked + life.min(PREBUILT_LIFE).min(fresh) / 2
 }
 
 impl Drop for Entry {
@@ -66,6 +107,8 @@ pub(super) struct Cache {
     pub chunks: Clock<ChunkId, CachedChunk>,
     /// Clients choose these keys. Apart, they cannot evict files; under SipHash, nor collide.
     pub refusals: Clock<Key, Refusal, RandomState>,
+    /// The names in Vary, for each URL whose `files` are found by those fields too.
+    pub varies: Clock<Key, Box<[u8]>>,
 }
 
 impl Cache {
@@ -74,6 +117,7 @@ impl Cache {
             files: Clock::with_capacity((memory >> 10).min(INITIAL_ENTRIES)),
             chunks: Clock::with_capacity((memory / CHUNK).min(INITIAL_ENTRIES)),
             refusals: Clock::with_capacity(MAX_REFUSALS),
+            varies: Clock::with_capacity(0),
         }
     }
 
@@ -93,6 +137,14 @@ impl Cache {
             self.refusals.evict();
         }
         self.refusals.insert(key, refusal, 0);
+    }
+
+    /// There are never many more of these than files.
+    pub fn add_vary(&mut self, url: &[u8], names: &[u8]) {
+        for _ in 0..self.varies.len().saturating_sub(self.files.len()).min(2) {
+            self.varies.evict();
+        }
+        self.varies.insert(url.into(), names.into(), 0);
     }
 
     /// Where `file` is, unless another version has taken its place.

@@ -7,11 +7,12 @@ use std::sync::{Arc, Mutex, Weak};
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
+use headstart_origin::{CacheStatus, Edge};
 use headstart_stack::{Chunk, ChunkSource};
 use siphasher::sip128::{Hasher128, SipHasher13};
 
 use super::budget::{Budget, Ceiling, Lease, Leased};
-use super::file::{CHUNK, ChunkId, ContentId, File, Key, Prebuilt, split_key};
+use super::file::{CHUNK, ChunkId, ContentId, File, Key, Prebuilt, Source, split_key};
 use super::folder::{Root, Stamp};
 use super::lock::lock;
 use super::open_file::OpenFile;
@@ -63,7 +64,8 @@ pub(super) enum Failure {
 
 pub(super) struct Disk {
     settings: Mutex<Arc<Settings>>,
-    budget: Arc<Budget>,
+    pub edge: Option<Edge>,
+    pub budget: Arc<Budget>,
     source: Arc<dyn ChunkSource>,
     /// Every chunk that some core or connection holds, so that all of them share one copy.
     live_chunks: Mutex<HashMap<ChunkId, Weak<Leased>>>,
@@ -76,11 +78,13 @@ pub(super) struct Disk {
 impl Disk {
     pub fn new(
         settings: Settings,
+        edge: Option<Edge>,
         budget: Arc<Budget>,
         source: Arc<dyn ChunkSource>,
     ) -> io::Result<Self> {
         Ok(Self {
             settings: Mutex::new(Arc::new(settings)),
+            edge,
             budget,
             source,
             live_chunks: Mutex::default(),
@@ -110,17 +114,26 @@ impl Disk {
                 Done::Check { outcome: self.check(&file, &prebuilt), file }
             }
             Job::Read { file, number, mut lease } => {
-                let open = || {
-                    let handle = if file.lost.load(Relaxed) { None } else { self.handle(&file)? };
-                    Ok(handle.inspect(|handle| self.open_files.note_download(handle)))
-                };
-                let outcome = match self.chunk(&file, number, &mut lease, open) {
+                let outcome = match self.read(&file, number, &mut lease) {
                     Ok(chunk) => chunk.ok_or(Failure::Changed),
                     Err(error) => Err(Failure::Refused(self.status(&file.key, &error))),
                 };
                 Done::Read { file, number, outcome }
             }
         }
+    }
+
+    /// `None` if the file is no longer this version, or the edge lacks the chunk.
+    fn read(&self, file: &Arc<File>, number: u64, lease: &mut Lease) -> io::Result<Option<Chunk>> {
+        if let (Some(edge), Some(object)) = (&self.edge, file.object()) {
+            let read = |bytes: &mut [u8]| edge.read(object, number, bytes);
+            return self.chunk(file, number, lease, || Ok(Some(read)));
+        }
+        self.chunk(file, number, lease, || {
+            let handle = if file.lost.load(Relaxed) { None } else { self.handle(file)? };
+            let handle = handle.inspect(|handle| self.open_files.note_download(handle));
+            Ok(handle.map(|handle| move |bytes: &mut [u8]| handle.read(number, bytes)))
+        })
     }
 
     /// Frees memory and closes files that are no longer in use.
@@ -174,7 +187,7 @@ impl Disk {
         let Some(prebuilt) = self.prebuild(&file, lease_for, fill)? else { return Ok(None) };
         let mut first_chunk = None;
         if with_body && file.size() > file.inline_len() as u64 {
-            first_chunk = self.chunk(&file, 0, lease, || Ok(Some(handle)))?;
+            first_chunk = self.chunk(&file, 0, lease, || Ok(Some(fill)))?;
             if first_chunk.is_none() {
                 return Ok(None);
             }
@@ -192,13 +205,7 @@ impl Disk {
     }
 
     fn check(&self, file: &Arc<File>, old: &Prebuilt) -> Checked {
-        let ((path, coding), settings) = (split_key(&file.key), self.settings());
-        let locate = || settings.root()?.locate(path, coding);
-        if !file.settled || !locate().is_ok_and(|now| now == file.located) {
-            return Checked::Changed;
-        }
-        // A download is starting, and may come to need the file after it has lost its name.
-        if file.size() > CHUNK as u64 && matches!(self.handle(file), Ok(None)) {
+        if !self.is_unchanged(file) {
             return Checked::Changed;
         }
         let copy = |body: &mut [u8]| {
@@ -209,14 +216,24 @@ impl Disk {
         Checked::Same(self.prebuild(file, lease_for, copy).ok().flatten())
     }
 
-    fn prebuild(
+    fn is_unchanged(&self, file: &Arc<File>) -> bool {
+        // A core itself sees whether a stored response still holds.
+        let Source::Folder { located, settled } = &file.source else { return true };
+        let ((path, coding), settings) = (split_key(&file.key), self.settings());
+        let locate = || settings.root()?.locate(path, coding);
+        // A download is starting, and may come to need the file after it has lost its name.
+        let is_gone = || file.size() > CHUNK as u64 && matches!(self.handle(file), Ok(None));
+        *settled && locate().is_ok_and(|now| now == *located) && !is_gone()
+    }
+
+    pub fn prebuild(
         &self,
         file: &File,
         lease_for: impl FnOnce(usize) -> Option<Lease>,
         fill_body: impl Fn(&mut [u8]) -> io::Result<bool>,
     ) -> io::Result<Option<Prebuilt>> {
         let mut head = Vec::new();
-        file.write_head(&Date::now(), Persistence::Implied, &mut head);
+        file.write_head((&Date::now(), CacheStatus::HIT), Persistence::Implied, &mut head);
         let len = head.len() + file.inline_len();
         let Some(lease) = lease_for(len + CHUNK_OVERHEAD) else { return Ok(None) };
         let chunk = self.allocate(len, lease, |bytes| {
@@ -227,21 +244,20 @@ impl Disk {
         Ok(chunk.map(|chunk| Prebuilt { bytes: chunk.handle().into(), head_len: head.len() }))
     }
 
-    /// `None` if the file is no longer this version.
-    fn chunk(
+    /// `open` gives what reads the chunk, if no copy is in memory. `None` if either fails.
+    fn chunk<Fill: Fn(&mut [u8]) -> io::Result<bool>>(
         &self,
         file: &File,
         number: u64,
         lease: &mut Lease,
-        open: impl FnOnce() -> io::Result<Option<Arc<OpenFile>>>,
+        open: impl FnOnce() -> io::Result<Option<Fill>>,
     ) -> io::Result<Option<Chunk>> {
         let id = (file.content, number);
         if let Some(chunk) = lock(&self.live_chunks).get(&id).and_then(Weak::upgrade) {
             return Ok(Some(chunk.handle()));
         }
-        let Some(handle) = open()? else { return Ok(None) };
+        let Some(fill) = open()? else { return Ok(None) };
         let len = file.chunk_len(number);
-        let fill = |bytes: &mut [u8]| handle.read(number, bytes);
         let Some(chunk) = self.allocate(len, lease.split(len + CHUNK_OVERHEAD), fill)? else {
             return Ok(None);
         };
@@ -298,5 +314,6 @@ impl Disk {
 }
 
 fn open(root: &Root<'_>, file: &File) -> io::Result<Option<OpenFile>> {
-    root.open(&file.located)?.map_or(Ok(None), |handle| OpenFile::new(handle, file.located.stamp))
+    let Some(located) = file.located() else { return Ok(None) };
+    root.open(located)?.map_or(Ok(None), |handle| OpenFile::new(handle, located.stamp))
 }

@@ -3,11 +3,13 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
+use headstart_origin::{CacheStatus, Object};
 use headstart_stack::{Bytes, HugeHeap};
 
 use super::budget::Lease;
 use super::folder::Located;
 use super::settings::Settings;
+use super::stored::StoredResponse;
 use crate::coding::Coding;
 use crate::condition::Validators;
 use crate::head::{Date, Head, Persistence, since_1970};
@@ -17,10 +19,11 @@ use crate::{Config, cors, media_type};
 
 /// Files are read and kept in pieces of this size.
 pub(crate) const CHUNK: usize = HugeHeap::CHUNK;
+const _: () = assert!(CHUNK == headstart_origin::CHUNK);
 /// A file up to this size is kept in one piece with its response's head.
 pub(super) const MAX_INLINE: u64 = 8 << 10;
 /// What a file's records and table entries take, apart from their strings.
-const FILE_OVERHEAD: usize = 768;
+pub(super) const FILE_OVERHEAD: usize = 768;
 
 /// What is looked up: a decoded path, then for a compressed copy a NUL and the coding.
 pub(super) type Key = Arc<[u8]>;
@@ -51,13 +54,22 @@ pub(super) struct ContentId(pub u64, pub u64);
 /// A file's content, and the number of a chunk in it.
 pub(super) type ChunkId = (ContentId, u64);
 
-/// A version of a file, as one core knows it.
+/// Where a file's bytes are read from.
+pub(super) enum Source {
+    Folder {
+        located: Located,
+        /// The file had been at rest for a while when it was opened, so its stamp can be trusted.
+        settled: bool,
+    },
+    Edge(StoredResponse),
+}
+
+/// A version of a file, or of a response that an edge has stored, as one core knows it.
 pub(crate) struct File {
     pub(super) key: Key,
-    pub(super) located: Located,
+    pub(super) source: Source,
     pub(super) content: ContentId,
-    /// The file had been at rest for a while when it was opened, so its stamp can be trusted.
-    pub(super) settled: bool,
+    pub(super) size: u64,
     /// No more of this version can be read.
     pub(super) lost: AtomicBool,
     /// The core's cache holds it.
@@ -66,11 +78,11 @@ pub(crate) struct File {
     pub(super) generation: u32,
     pub(super) lease: Lease,
     pub validators: Validators,
-    pub content_type: String,
+    pub content_type: Vec<u8>,
     /// The lines that a 304 has too (RFC 9110 §15.4.5).
     pub cache_lines: Vec<u8>,
-    /// The Content-Encoding line, if any.
-    pub coding_line: Vec<u8>,
+    /// The other lines that describe the content, such as Content-Encoding.
+    pub content_lines: Vec<u8>,
 }
 
 impl File {
@@ -85,10 +97,10 @@ impl File {
         let config = &settings.config;
         let validators = validators(&located, config);
         let mut content_type = media_type::of(&located.original);
-        let (mut cache_lines, mut coding_line) = (Vec::new(), Vec::new());
+        let (mut cache_lines, mut content_lines) = (Vec::new(), Vec::new());
         let mut lines = Head(&mut cache_lines);
         lines.text("Last-Modified: ").bytes(&Date::at(validators.modified).0).text("\r\n");
-        lines.field("ETag", &validators.etag);
+        lines.raw_field(b"ETag", &validators.etag);
         if !located.codings.is_empty() {
             lines.field("Vary", "Accept-Encoding");
         }
@@ -102,15 +114,15 @@ impl File {
         }
         cache_lines.shrink_to_fit();
         if let Some(coding) = located.coding {
-            Head(&mut coding_line).field("Content-Encoding", coding.name());
+            Head(&mut content_lines).field("Content-Encoding", coding.name());
         }
-        let content_type = content_type.to_owned();
+        let content_type = content_type.as_bytes().to_owned();
         let strings = key.len() + located.original.len() + cache_lines.len() + content_type.len();
         Self {
             key,
-            located,
+            size: located.stamp.size,
+            source: Source::Folder { located, settled },
             content,
-            settled,
             lost: AtomicBool::new(false),
             cached: AtomicBool::new(false),
             generation: settings.generation,
@@ -118,17 +130,43 @@ impl File {
             validators,
             content_type,
             cache_lines,
-            coding_line,
+            content_lines,
         }
     }
 
     pub fn size(&self) -> u64 {
-        self.located.stamp.size
+        self.size
+    }
+
+    pub(super) fn located(&self) -> Option<&Located> {
+        match &self.source {
+            Source::Folder { located, .. } => Some(located),
+            Source::Edge(_) => None,
+        }
+    }
+
+    #[inline]
+    pub(super) fn stored(&self) -> Option<&StoredResponse> {
+        match &self.source {
+            Source::Folder { .. } => None,
+            Source::Edge(stored) => Some(stored),
+        }
+    }
+
+    /// Its body in an edge's cache.
+    #[inline]
+    pub fn object(&self) -> Option<&Arc<Object>> {
+        self.stored().map(|stored| &stored.object)
+    }
+
+    /// That of a response with all of it.
+    pub fn status(&self) -> u16 {
+        self.stored().map_or(Status::Ok.code(), |stored| stored.head.status)
     }
 
     /// Its path from the folder: the index file for a folder, without a coding's suffix.
-    pub fn path(&self) -> &[u8] {
-        &self.located.original
+    pub fn path(&self) -> Option<&[u8]> {
+        self.located().map(|located| &located.original[..])
     }
 
     /// Whether anything holds the record but its core's cache.
@@ -146,12 +184,37 @@ impl File {
         chunk_len(self.size(), number)
     }
 
-    /// Writes the head of a 200 response.
-    pub fn write_head(&self, date: &Date, persistence: Persistence, buffer: &mut Vec<u8>) {
-        let mut head = Head::start(buffer, Status::Ok, date);
-        head.field("Content-Type", &self.content_type).content_length(self.size());
-        head.bytes(&self.coding_line).bytes(&self.cache_lines);
-        head.field("Accept-Ranges", "bytes").end(persistence);
+    /// Replaces what `buffer` holds with the first lines of a response. Without a `status` it has
+    /// the whole file's.
+    pub fn start_head<'a>(
+        &self,
+        buffer: &'a mut Vec<u8>,
+        status: Option<Status>,
+        (date, cache_status): (&Date, CacheStatus),
+    ) -> Head<'a> {
+        match self.stored() {
+            Some(stored) => stored.start_head(buffer, status, cache_status),
+            None => Head::start(buffer, status.unwrap_or_default(), date),
+        }
+    }
+
+    /// Writes the head of a response with the whole file.
+    pub fn write_head(
+        &self,
+        occasion: (&Date, CacheStatus),
+        persistence: Persistence,
+        buffer: &mut Vec<u8>,
+    ) {
+        let mut head = self.start_head(buffer, None, occasion);
+        head.content_type(&self.content_type);
+        if self.status() != Status::NoContent.code() {
+            head.content_length(self.size());
+        }
+        head.bytes(&self.content_lines).bytes(&self.cache_lines);
+        if self.status() == Status::Ok.code() {
+            head.field("Accept-Ranges", "bytes");
+        }
+        head.end(persistence);
     }
 }
 
@@ -168,10 +231,14 @@ fn validators(located: &Located, config: &Config) -> Validators {
     let suffix = located.coding.map_or("", Coding::suffix);
     // RFC 9110 §8.8.2.1: never later than the response's own date.
     let modified = u64::try_from(stamp.modified.0).unwrap_or(0).min(since_1970().as_secs());
-    Validators { etag: format!("\"{version:016x}{suffix}\""), modified }
+    Validators {
+        etag: format!("\"{version:016x}{suffix}\"").into(),
+        modified,
+        is_date_strong: true,
+    }
 }
 
-/// A 200 response for HTTP/1.1, ready to send: the head, and the body too if it is inline.
+/// A whole file's response for HTTP/1.1, ready to send: the head, and the body too if it is inline.
 #[derive(Clone)]
 pub(crate) struct Prebuilt {
     pub bytes: Bytes,

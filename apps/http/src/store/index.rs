@@ -1,5 +1,7 @@
 //! One core's view of the store: answers from its cache, or orders what is missing.
 
+mod edge;
+
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -7,8 +9,9 @@ use std::task::Waker;
 
 use headstart_stack::{Chunk, ConnectionId, Duration, Instant};
 
+use super::alarms::Alarms;
 use super::budget::{Ceiling, Lease};
-use super::cache::{Cache, Entry, PREBUILT_LIFE, Refusal};
+use super::cache::{Cache, Entry, Refusal};
 use super::context::StoreContext;
 use super::disk::{CHUNK_OVERHEAD, Checked, Done, Failure, Job, OPEN_LEASE, Opened};
 use super::file::{CHUNK, File, Key};
@@ -44,10 +47,13 @@ pub(crate) struct Index {
     generation: u32,
     /// This core's part of the memory.
     share: usize,
+    /// `None` unless responses come from an edge.
+    alarms: Option<Arc<Alarms>>,
 }
 
 impl Index {
     pub(super) fn new(context: Arc<StoreContext>, waker: Waker) -> Self {
+        let alarms = context.disk.edge.is_some().then(|| Alarms::new(waker.clone()));
         // In this order no reload is missed.
         let queue = DiskQueue::new(context.clone(), waker);
         let settings = context.disk.settings();
@@ -58,6 +64,7 @@ impl Index {
             settings,
             share: context.memory / context.cores,
             context,
+            alarms,
         }
     }
 
@@ -99,19 +106,23 @@ impl Index {
         &self.cache.files[at]
     }
 
-    /// A check starts halfway through an entry's life, so a hot file never waits for one.
     #[cold]
     fn check(&mut self, at: usize, requester: &Requester) -> Result<(), Missing> {
-        let entry = &mut self.cache.files[at];
-        let topic = |entry: &Entry| Topic::Path(entry.file.key.clone());
-        if !entry.checking && self.queue.can_order(Pool::Check) {
-            let job = Job::Check { file: entry.file.clone(), prebuilt: entry.prebuilt.clone() };
-            entry.checking = self.queue.order(Pool::Check, topic(entry), job, requester.now);
-        }
+        self.order_check(at, requester.now);
+        let entry = &self.cache.files[at];
         if requester.arrived <= entry.checked + self.settings.config.revalidate {
             return Ok(());
         }
-        Err(self.queue.wait(Pool::Check, &topic(entry), requester))
+        Err(self.queue.wait(Pool::Check, &Topic::Path(entry.file.key.clone()), requester))
+    }
+
+    fn order_check(&mut self, at: usize, now: Instant) {
+        let entry = &mut self.cache.files[at];
+        if !entry.checking && self.queue.can_order(Pool::Check) {
+            let job = Job::Check { file: entry.file.clone(), prebuilt: entry.prebuilt.clone() };
+            entry.checking =
+                self.queue.order(Pool::Check, Topic::Path(entry.file.key.clone()), job, now);
+        }
     }
 
     /// Replaces an entry whose headers are from before a reload. Its chunks stay.
@@ -292,6 +303,7 @@ impl Index {
     /// Takes in the disk threads' replies. Returns when it must next be called.
     #[inline]
     pub fn poll(&mut self, now: Instant, mut wake: impl FnMut(ConnectionId)) -> Option<Instant> {
+        self.alarms.iter().for_each(|alarms| alarms.take(&mut wake));
         if self.queue.is_idle() {
             return None;
         }
@@ -314,39 +326,28 @@ impl Index {
     }
 
     fn apply(&mut self, done: Done, placed: Instant) {
-        let check_after = placed + self.config().revalidate.min(PREBUILT_LIFE) / 2;
-        let prebuilt_until = placed + PREBUILT_LIFE;
+        let life = self.config().revalidate;
         match done {
             Done::Open { outcome: Ok(Opened { file, prebuilt, first_chunk }), .. } => {
                 if let Some(chunk) = first_chunk {
                     self.cache.add_chunk((file.content, 0), chunk);
                 }
-                self.cache.add_file(Entry {
-                    prebuilt,
-                    prebuilt_until,
-                    codings: file.located.codings,
-                    size: file.size(),
-                    generation: file.generation,
-                    file,
-                    checked: placed,
-                    check_after,
-                    checking: false,
-                });
+                self.cache.add_file(Entry::new(file, prebuilt, placed, life));
             }
             Done::Open { key, outcome: Err(status), generation } => {
                 self.cache.add_refusal(key, Refusal { status, checked: placed, generation });
             }
             Done::Check { file, outcome: Checked::Same(prebuilt) } => {
                 let Some(at) = self.cache.position_of(&file) else { return };
-                let entry = &mut self.cache.files[at];
-                (entry.checked, entry.check_after, entry.checking) = (placed, check_after, false);
-                if let Some(prebuilt) = prebuilt {
-                    (entry.prebuilt, entry.prebuilt_until) = (prebuilt, prebuilt_until);
-                }
+                self.cache.files[at].renew(prebuilt, placed, life);
             }
             Done::Check { file, outcome: Checked::Changed } => self.forget(&file),
             Done::Read { file, number, outcome: Ok(chunk) } => {
                 self.cache.add_chunk((file.content, number), chunk);
+            }
+            // The edge now knows that it lacks the chunk, and whether it can fetch it.
+            Done::Read { file, outcome: Err(Failure::Changed), .. } if file.stored().is_some() => {
+                self.forget(&file);
             }
             Done::Read { file, outcome: Err(failure), .. } => {
                 file.lost.store(true, Relaxed);

@@ -3,6 +3,7 @@
 //! Each core has its own [`Index`] and answers from it without touching anything shared. What
 //! the index lacks it asks of the disk threads, and the connection waits until they reply.
 
+mod alarms;
 mod budget;
 mod cache;
 mod clock;
@@ -15,8 +16,10 @@ mod lock;
 mod open_file;
 mod open_files;
 mod queue;
+mod reply;
 mod requester;
 mod settings;
+mod stored;
 
 use std::sync::atomic::Ordering::Release;
 use std::sync::{Arc, Mutex, PoisonError, Weak};
@@ -25,6 +28,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, RecvTimeoutError};
+use headstart_origin::Edge;
 use headstart_stack::ChunkSource;
 
 use self::budget::Budget;
@@ -34,6 +38,7 @@ pub(crate) use self::file::{CHUNK, File, write_key};
 pub use self::folder::Folder;
 pub(crate) use self::index::{Cursor, Index};
 use self::lock::lock;
+pub(crate) use self::reply::Reply;
 pub(crate) use self::requester::{Missing, Priority, Requester};
 use self::settings::Settings;
 use crate::responses::Counts;
@@ -41,7 +46,7 @@ use crate::{Config, Error, FileService, Statistics};
 
 const TIDY_INTERVAL: Duration = Duration::from_secs(1);
 
-/// What the cores of one server share: a folder, the memory for its files, and the threads that
+/// What the cores of one server share: a folder or an edge, the memory for its files, and the threads that
 /// read them. The threads end when the store and all its services are dropped.
 #[derive(Clone)]
 pub struct Store {
@@ -58,12 +63,33 @@ impl Store {
         source: Arc<dyn ChunkSource>,
         cores: usize,
     ) -> Result<Self, Error> {
+        Self::start(Some(folder), None, config, source, cores)
+    }
+
+    /// As [`Store::new`], for the responses of a caching edge.
+    pub fn of_edge(
+        edge: Edge,
+        config: Config,
+        source: Arc<dyn ChunkSource>,
+        cores: usize,
+    ) -> Result<Self, Error> {
+        Self::start(None, Some(edge), config, source, cores)
+    }
+
+    fn start(
+        folder: Option<Folder>,
+        edge: Option<Edge>,
+        config: Config,
+        source: Arc<dyn ChunkSource>,
+        cores: usize,
+    ) -> Result<Self, Error> {
         config.validate(cores)?;
         let cores = cores.max(1);
         let budget = Budget::new(config.memory);
         let (memory, disk_threads) = (config.memory, config.disk_threads);
-        let settings = Settings { config, folder: Arc::new(folder), generation: 0 };
-        let disk = Arc::new(Disk::new(settings, budget.clone(), source).map_err(Error::Thread)?);
+        let settings = Settings { config, folder: folder.map(Arc::new), generation: 0 };
+        let disk =
+            Arc::new(Disk::new(settings, edge, budget.clone(), source).map_err(Error::Thread)?);
         let pool = |name: &str, threads: usize| {
             let (orders, queue) = crossbeam_channel::bounded(cores * MAX_IN_FLIGHT);
             for _ in 0..threads {
@@ -102,18 +128,39 @@ impl Store {
     }
 
     /// The folder that is served now.
-    pub fn folder(&self) -> Arc<Folder> {
+    pub fn folder(&self) -> Option<Arc<Folder>> {
         self.context.disk.settings().folder.clone()
+    }
+
+    /// The edge that is served in place of a folder.
+    pub fn edge(&self) -> Option<&Edge> {
+        self.context.disk.edge.as_ref()
     }
 
     /// Answers the requests that follow by `config`, whose memory and threads are not looked at,
     /// and from `folder` if one is given. Responses under way go on as they began.
     pub fn reconfigure(&self, folder: Option<Folder>, config: Config) {
         let old = self.context.disk.settings();
-        if folder.is_none() && config == old.config {
-            return;
+        if folder.is_some() || config != old.config {
+            self.renew_settings(folder, config);
         }
-        let folder = folder.map_or_else(|| old.folder.clone(), Arc::new);
+    }
+
+    /// As [`Store::reconfigure`], and gives the edge new settings. After an error nothing has changed.
+    pub fn reconfigure_edge(
+        &self,
+        edge: headstart_origin::Config,
+        config: Config,
+    ) -> Result<(), headstart_origin::Error> {
+        self.edge().map(|it| it.reconfigure(edge)).transpose()?;
+        // What the cores have in memory may be of a host that is no longer served.
+        self.renew_settings(None, config);
+        Ok(())
+    }
+
+    fn renew_settings(&self, folder: Option<Folder>, config: Config) {
+        let old = self.context.disk.settings();
+        let folder = folder.map(Arc::new).or_else(|| old.folder.clone());
         let settings = Arc::new(Settings { config, folder, generation: old.generation + 1 });
         self.context.disk.set_settings(settings.clone());
         let mailboxes = self.context.mailboxes.read().unwrap_or_else(PoisonError::into_inner);

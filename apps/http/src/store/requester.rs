@@ -33,6 +33,8 @@ pub(crate) enum Missing {
     Overloaded,
     /// The path has no file to send.
     Refused(Status),
+    /// Only the edge can tell what to answer.
+    Uncached,
     /// This version of the file can no longer be read.
     Lost,
 }

@@ -8,13 +8,14 @@ use crate::Config;
 
 pub(crate) struct Settings {
     pub config: Config,
-    pub(super) folder: Arc<Folder>,
+    /// `None` if responses come from an edge.
+    pub(super) folder: Option<Arc<Folder>>,
     /// Counts the reloads. What a core has cached under a lower one is looked up again.
     pub(super) generation: u32,
 }
 
 impl Settings {
     pub(super) fn root(&self) -> io::Result<Root<'_>> {
-        self.folder.root(&self.config)
+        self.folder.as_ref().ok_or(io::ErrorKind::NotFound)?.root(&self.config)
     }
 }

@@ -5,6 +5,7 @@ mod access;
 mod allocation;
 mod changes;
 mod deadlines;
+mod edge;
 mod http2;
 mod overload;
 mod paths;

@@ -18,6 +18,10 @@ impl Response {
         let mut response = Self { status: head.code?, fields: fields.collect(), body: Vec::new() };
         httpdate::parse_http_date(response.field("Date").unwrap()).unwrap();
         let mut end = len;
+        if has_body && response.field("Transfer-Encoding") == Some("chunked") {
+            (response.body, *input) = take_chunks(&input[len..])?;
+            return Some(response);
+        }
         if has_body && !matches!(response.status, 204 | 304) {
             end += response.field("Content-Length").unwrap().parse::<usize>().unwrap();
         }
@@ -38,5 +42,21 @@ impl Response {
         let value = values.next();
         assert!(values.next().is_none(), "{name} is there twice");
         value.map(|field| &*field.1)
+    }
+}
+
+/// A chunked body and what follows it, if all of it is there.
+pub fn take_chunks(mut input: &[u8]) -> Option<(Vec<u8>, &[u8])> {
+    let mut chunks = Vec::new();
+    loop {
+        let httparse::Status::Complete((len, size)) = httparse::parse_chunk_size(input).unwrap()
+        else {
+            return None;
+        };
+        let chunk = input.split_off(..len + size as usize + 2)?;
+        chunks.push(chunk[len..].strip_suffix(b"\r\n").unwrap());
+        if size == 0 {
+            return Some((chunks.concat(), input));
+        }
     }
 }

@@ -10,6 +10,7 @@ use std::task::{Wake, Waker};
 use std::{fs, io, thread, time};
 
 use headstart_http::{AccessLog, Config, Folder, Http2, Http2Session as Session, LogFormat, Store};
+use headstart_origin::{CacheFolder, Edge};
 use headstart_stack::{
     Bytes, ChunkSource, ConnectError, ConnectionId, Duration, Heap, Host, Instant, Service, Stream,
     Summary,
@@ -240,6 +241,15 @@ impl Rig {
         change(&mut config);
         let folder = Folder::open(parent.path().join("site")).unwrap();
         Self::core(Store::new(folder, config, disk.clone(), cores).unwrap(), disk, parent)
+    }
+
+    /// A caching edge, whose folder is `site` in `parent`.
+    pub fn of_edge(origins: headstart_origin::Config, parent: Arc<TempDir>) -> Self {
+        let folder = CacheFolder::open(&parent.path().join("site"), None).unwrap();
+        let (edge, disk) = (Edge::new(folder, origins, 2, 4).unwrap(), Arc::new(Disk::default()));
+        let mut config = Config::default();
+        config.memory = 8 << 20;
+        Self::core(Store::of_edge(edge, config, disk.clone(), 1).unwrap(), disk, parent)
     }
 
     pub fn another_core(&self) -> Self {

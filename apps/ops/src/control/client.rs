@@ -74,6 +74,15 @@ impl ControlClient {
         answer(&stream, |_| Ok(()))
     }
 
+    /// Removes the responses that a caching edge has stored for a URL or a prefix, and counts them.
+    pub fn purge(&self, url: &str) -> Result<u64, Error> {
+        let stream = self.connect()?;
+        // For a prefix the server reads every stored head, which takes as long as it takes.
+        stream.set_read_timeout(None).map_err(broken)?;
+        writeln!(&stream, "{}", Request::Purge(url.to_owned())).map_err(broken)?;
+        answer(&stream, |_| Ok(()))
+    }
+
     /// Imports the lines of an export, or none of them if one is wrong. `name` stands before
     /// the number of a wrong line.
     pub fn import(&self, name: impl Display, text: &str) -> Result<Imported, Error> {

@@ -1,4 +1,4 @@
-//! `--control`: the socket that `headstart cache` talks to.
+//! `--control`: the socket that `headstart cache` and `headstart purge` talk to.
 
 mod client;
 pub(crate) mod export;

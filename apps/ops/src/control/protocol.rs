@@ -6,8 +6,8 @@ use std::io::{self, BufRead, Read};
 use ipnet::IpNet;
 
 const VERSION: &str = "1";
-/// The longest line, either way.
-const LINE_BYTES: u64 = 1024;
+/// The longest line, either way. It can hold any URL that a client may ask for.
+const LINE_BYTES: u64 = 33 << 10;
 /// Ends the entries of an import.
 pub(crate) const END: &str = "end";
 pub(crate) const OK: &str = "ok ";
@@ -18,6 +18,7 @@ pub(crate) enum Request {
     Export(Option<IpNet>),
     Flush(Option<IpNet>),
     Import,
+    Purge(String),
 }
 
 impl Request {
@@ -31,7 +32,8 @@ impl Request {
             [VERSION, "export", ref rest @ ..] => prefix(rest).map(Self::Export),
             [VERSION, "flush", ref rest @ ..] => prefix(rest).map(Self::Flush),
             [VERSION, "import"] => Ok(Self::Import),
-            _ => Err(format!("this server takes `{VERSION} export|flush|import`")),
+            [VERSION, "purge", url] => Ok(Self::Purge(url.to_owned())),
+            _ => Err(format!("this server takes `{VERSION} export|flush|import|purge`")),
         }
     }
 }
@@ -42,6 +44,7 @@ impl fmt::Display for Request {
             Self::Export(prefix) => ("export", prefix),
             Self::Flush(prefix) => ("flush", prefix),
             Self::Import => ("import", None),
+            Self::Purge(ref url) => return write!(f, "{VERSION} purge {url}"),
         };
         write!(f, "{VERSION} {name}")?;
         prefix.map_or(Ok(()), |prefix| write!(f, " {prefix}"))

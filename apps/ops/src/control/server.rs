@@ -108,6 +108,10 @@ fn answer(context: &Context, input: &mut impl BufRead, out: &mut impl Write) -> 
                 count += 1;
             }
         }
+        Request::Purge(url) => {
+            let no_cache = || io::Error::other("it keeps no responses, as it has no --origin");
+            return context.purger.as_ref().ok_or_else(no_cache)?(&url);
+        }
         Request::Import => {
             while let text = read_line(input, &mut line)?
                 && text != END

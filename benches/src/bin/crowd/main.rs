@@ -11,9 +11,10 @@ use std::process::ExitCode;
 use std::sync::Arc;
 
 use anyhow::Result;
-use headstart_benches::{Bench, Row, median};
+use headstart_benches::{Bench, ORIGIN, Row, median, start_origin};
 use headstart_http::{Folder, Store};
-use headstart_lab::Site;
+use headstart_lab::{Namespace, Site};
+use headstart_origin::{CacheFolder, Edge};
 use headstart_stack::{Bandwidth, Bytes, ChunkSource, Duration, HugeHeap};
 
 use self::clients::{MSS, Shape};
@@ -47,6 +48,7 @@ struct Setup<'a> {
     bench: &'a Bench,
     clients: u32,
     shape: Shape,
+    site: Site,
     store: Store,
     files: Vec<Bytes>,
 }
@@ -70,15 +72,20 @@ fn main() -> ExitCode {
         }
         // The store reads a file again if it was written in the last second.
         std::thread::sleep(std::time::Duration::from_millis(1100));
-        let mut config = headstart_http::Config::default();
-        config.memory = 2 << 30;
-        let store = Store::new(Folder::open(site.path())?, config, source, 1)?;
-        let setup = Setup { bench, clients: options.clients, shape, store, files };
+        let store = Store::new(Folder::open(site.path())?, store_config(), source, 1)?;
+        let setup = Setup { bench, clients: options.clients, shape, site, store, files };
         setup.plain("crowd, software checksums", Mode::Software)?;
         setup.plain("crowd, offloads", Mode::Offloads)?;
         setup.growth()?;
+        setup.edge()?;
         setup.tls()
     })
+}
+
+fn store_config() -> headstart_http::Config {
+    let mut config = headstart_http::Config::default();
+    config.memory = 2 << 30;
+    config
 }
 
 impl Setup<'_> {
@@ -122,6 +129,35 @@ impl Setup<'_> {
         );
         let ratio = median(costs.iter().map(|(small, large)| large / small));
         self.bench.report(Row::new(CASE, ratio, "x the cost").at_most(1.5).note(note));
+        Ok(())
+    }
+
+    fn edge(&self) -> Result<()> {
+        const CASE: &str = "crowd, hits of --origin";
+        if !self.bench.wants(CASE) {
+            return Ok(());
+        }
+        let (host, folder) = (Namespace::new()?, Site::new()?);
+        let _origin = start_origin(&self.site, &host)?;
+        let mut config = headstart_origin::Config::default();
+        config.origins.push(ORIGIN.parse().map_err(anyhow::Error::msg)?);
+        // Its threads stay in the namespace in which they start.
+        let edge =
+            host.enter(|| Edge::new(CacheFolder::open(folder.path(), None)?, config, 2, 8))?;
+        let store = Store::of_edge(edge, store_config(), Arc::new(HugeHeap::default()), 1)?;
+        let warm = || Crowd::warm(self.clients, self.shape, Mode::Offloads, &store);
+        // The first crowd fills the cache.
+        let (mut hits, mut files) =
+            (warm().map(drop).and_then(|()| warm())?, self.crowd(self.clients, Mode::Offloads)?);
+        let slices = self.slices(|| Ok((hits.run(SLICE)?, files.run(SLICE)?)))?;
+        let note = format!(
+            "{:.0} ns a frame, {:.0} from a folder; the clients' links were {:.0}% full",
+            median(slices.iter().map(|(hits, _)| hits.frame_ns)),
+            median(slices.iter().map(|(_, files)| files.frame_ns)),
+            100.0 * median(slices.iter().map(|(hits, _)| hits.filled)),
+        );
+        let ratio = median(slices.iter().map(|(hits, files)| files.frame_ns / hits.frame_ns));
+        self.bench.report(Row::new(CASE, ratio, "x a folder's rate").at_least(0.95).note(note));
         Ok(())
     }
 

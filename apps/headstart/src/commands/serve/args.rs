@@ -8,13 +8,14 @@ use headstart_input::{parse_size, parse_time};
 use headstart_tls::{Acceptor, Identity};
 use headstart_units::Duration;
 
+use super::origin::OriginArgs;
 use super::site;
 use crate::failure::usage;
 use crate::server::ServerArgs;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The folder to serve
+    /// The folder to serve; with --origin, the folder for the cache
     pub dir: PathBuf,
     /// The port for HTTP; repeatable
     #[arg(long, value_name = "PORT", default_value = "80", value_parser = value_parser!(u16).range(1..))]
@@ -30,6 +31,8 @@ pub struct Args {
     access_log_format: Option<Format>,
     #[command(flatten)]
     files: FileArgs,
+    #[command(flatten)]
+    pub origins: OriginArgs,
     #[command(flatten)]
     pub https: HttpsArgs,
     #[command(flatten)]
@@ -65,6 +68,11 @@ impl Args {
     pub fn config(&self, cores: usize) -> anyhow::Result<Config> {
         let config = self.files.config(&self.dir);
         config.validate(cores).map_err(usage)?;
+        if let Some(flag) = self.files.flag_for_folders().filter(|_| self.origins.is_given()) {
+            return Err(usage(format!(
+                "{flag} is for a folder of files, and does not go with --origin"
+            )));
+        }
         Ok(config)
     }
 }
@@ -123,6 +131,21 @@ struct FileArgs {
 }
 
 impl FileArgs {
+    /// clap is not told of these conflicts, as it would let such a flag override a file's `origin`.
+    fn flag_for_folders(&self) -> Option<&'static str> {
+        let default = Config::default();
+        let flags = [
+            ("--index", self.index != default.index),
+            ("--fallback", self.fallback.is_some()),
+            ("--follow-symlinks", self.follow_symlinks),
+            ("--hide-dot-files", self.hide_dot_files),
+            ("--no-precompressed", self.no_precompressed),
+            ("--portable-etags", self.portable_etags),
+            ("--revalidate", self.revalidate != default.revalidate),
+        ];
+        flags.into_iter().find_map(|(flag, is_given)| is_given.then_some(flag))
+    }
+
     fn config(&self, dir: &Path) -> Config {
         let mut config = Config::default();
         config.index.clone_from(&self.index);
