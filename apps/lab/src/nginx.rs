@@ -15,7 +15,7 @@ pub struct Nginx {
     listen: Vec<String>,
     access_log: Option<PathBuf>,
     directives: String,
-    zones: &'static str,
+    zones: String,
     cpu: Option<usize>,
 }
 
@@ -52,9 +52,16 @@ impl Nginx {
 
     /// Answers from a `proxy_cache` in front of the server at `url`.
     pub fn cache_of(self, url: &str) -> Self {
-        let zones = "proxy_cache_path cache keys_zone=edge:16m;";
+        let zones = "proxy_cache_path cache keys_zone=edge:16m;".to_owned();
         let location = format!("location / {{ proxy_pass {url}; proxy_cache edge; }}");
         Self { zones, ..self }.directives(&location)
+    }
+
+    /// Answers so many requests each second, and makes further ones wait.
+    pub fn capacity(self, per_second: u32) -> Self {
+        let zones = format!("limit_req_zone $server_port zone=all:1m rate={per_second}r/s;");
+        Self { zones, ..self }
+            .directives("limit_req zone=all burst=10000; limit_req_log_level info;")
     }
 
     /// Runs it on one CPU.

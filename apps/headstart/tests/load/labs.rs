@@ -41,6 +41,15 @@ fn the_command_lines_of_wrk2_and_h2load_reach_this_host_with_no_device() {
     );
     assert_eq!(rig.take_access_log().len(), 500);
 
+    let line = "-c1k -d1m -n1k --timeout 20 -U http://198.18.0.2/small";
+    let text = load(host, line).success().unwrap().text();
+    assert_eq!(text.matches("Detailed Percentile spectrum:").count(), 2, "{text}");
+    assert!(
+        text.lines().any(|line| line.split_whitespace().eq(["connections", "1,000"])),
+        "{text}"
+    );
+    assert_eq!(rig.take_access_log().len(), 1000);
+
     load(host, "-n1.5k -c7 -t2 -m1 --h1 http://[2001:2::2]/small").success().unwrap();
     assert_eq!(rig.take_access_log().len(), 1500);
 

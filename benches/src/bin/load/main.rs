@@ -26,13 +26,18 @@ fn start(mut command: Command, flags: &str) -> Result<Process> {
     Process::spawn(command)
 }
 
-/// The results of a run that had no error.
+/// What `load --json` printed.
 struct Results(Value);
 
 impl Results {
+    fn parse(load: Process) -> Result<Self> {
+        Ok(Self(load.wait(Duration::from_secs(120))?.success()?.text().parse()?))
+    }
+
+    /// Those of a run that had no error.
     fn of(load: Process) -> Result<Self> {
-        let text = load.wait(Duration::from_secs(120))?.success()?.text();
-        let results = Self(serde_json::from_str(&text)?);
+        let results = Self::parse(load)?;
+        let text = &results.0;
         ensure!(results.get("/errors")? == 0.0, "the run had errors: {text}");
         ensure!(results.get("/status/2xx")? == results.get("/requests")?, "not all 2xx: {text}");
         Ok(results)

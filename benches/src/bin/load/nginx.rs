@@ -1,4 +1,4 @@
-//! The schedule and a stall, as nginx sees them over veth.
+//! The schedule, a stall and a search, as nginx sees them over veth.
 
 use std::fs;
 use std::thread::sleep;
@@ -10,6 +10,9 @@ use headstart_lab::{CLIENT_V4, Network, Nginx, Offloads, Process, Signal, Site};
 
 use crate::{Results, start};
 
+/// The requests each second that nginx allows during a search.
+const CAPACITY: u32 = 730;
+
 struct Rig {
     network: Network,
     site: Site,
@@ -19,9 +22,13 @@ struct Rig {
 impl Rig {
     /// It speaks HTTP/2 on port 81.
     fn new() -> Result<Self> {
+        Self::with(|nginx| nginx)
+    }
+
+    fn with(configure: impl FnOnce(Nginx) -> Nginx) -> Result<Self> {
         let (network, site) = (Network::direct(Offloads::Off)?, Site::new()?);
         site.add("file", 1024)?;
-        let nginx = Nginx::new(site.path()).access_log(site.file("log").as_ref());
+        let nginx = configure(Nginx::new(site.path())).access_log(site.file("log").as_ref());
         let nginx = nginx
             .listen("80")
             .listen("81 http2")
@@ -30,12 +37,16 @@ impl Rig {
         Ok(Self { network, site, nginx })
     }
 
-    /// Starts a run of five seconds, and returns after its first.
-    fn load(&self, rate: u32, http2: bool) -> Result<Process> {
-        let (port, flags) = if http2 { (81, "-c5 --http2 --streams 10") } else { (80, "-c50") };
+    fn start(&self, http2: bool, flags: &str) -> Result<Process> {
+        let (port, protocol) = if http2 { (81, "-c5 --http2 --streams 10") } else { (80, "-c50") };
         let url = format!("http://{CLIENT_V4}:{port}/file");
         let command = self.network.headstart_command(headstart()?, &["load", &url]);
-        let load = start(command, &format!("--duration 5s {flags} --rate {rate}"))?;
+        start(command, &format!("{protocol} {flags}"))
+    }
+
+    /// Starts a run of five seconds, and returns after its first.
+    fn load(&self, rate: u32, http2: bool) -> Result<Process> {
+        let load = self.start(http2, &format!("--duration 5s --rate {rate}"))?;
         load.wait_for_output("req/s")?;
         Ok(load)
     }
@@ -93,6 +104,14 @@ pub fn run(bench: &Bench) -> Result<()> {
         // It lies a little above, by the time that nginx takes to work off half of the backlog.
         let row = Row::new(case, (p90 - 500.0).abs(), "ms from 500").at_most(50.0);
         bench.report(row.note(format!("p50 {p50:.2}, p90 {p90:.0}, max {max:.0} ms")));
+    }
+    let searches = [("nginx: --find-rate", false), ("nginx: --find-rate, HTTP/2", true)];
+    for (case, http2) in searches.into_iter().filter(|(case, _)| bench.wants(case)) {
+        let rig = Rig::with(|nginx| nginx.capacity(CAPACITY))?;
+        let search = rig.start(http2, "--find-rate p99<20ms")?;
+        let rate = Results::parse(search)?.get("/rate")?;
+        let row = Row::new(case, 100.0 * (rate / f64::from(CAPACITY) - 1.0).abs(), "% off");
+        bench.report(row.at_most(5.0).note(format!("found {rate}/s; nginx allows {CAPACITY}/s")));
     }
     Ok(())
 }
