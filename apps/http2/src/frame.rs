@@ -1,5 +1,7 @@
 //! A frame's header, and what frames say (RFC 9113 §4.1 and §6).
 
+use std::sync::Arc;
+
 use ringline_h2::hpack::HeaderField as Field;
 
 use crate::error::ErrorCode;
@@ -85,7 +87,7 @@ pub enum Frame<'a> {
     /// piece has its whole length, with padding, as `charged`; later ones have `None`.
     Data { stream: StreamId, data: &'a [u8], charged: Option<u32>, end_stream: bool },
     /// HEADERS with all its CONTINUATION frames.
-    Headers { stream: StreamId, fields: Vec<Field>, end_stream: bool },
+    Headers { stream: StreamId, fields: Arc<Vec<Field>>, end_stream: bool },
     /// RST_STREAM.
     Reset { stream: StreamId, code: ErrorCode },
     /// SETTINGS, to be acknowledged.

@@ -17,6 +17,7 @@
 mod encoder;
 mod error;
 mod frame;
+mod indexed;
 mod reader;
 mod settings;
 pub mod write;

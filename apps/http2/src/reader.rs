@@ -1,10 +1,13 @@
 //! Reading frames from a connection's bytes, however those are cut (RFC 9113 §4 and §6).
 
+use std::sync::Arc;
+
 use ringline_h2::H2Error;
 use ringline_h2::hpack::{Decoder, HeaderField as Field};
 
 use crate::error::{ConnectionError, ErrorCode};
 use crate::frame::{Frame, HEADER_LEN, Header, MAX_PAYLOAD, StreamId, flag, kind, u31};
+use crate::indexed::IndexedBlock;
 use crate::settings::Settings;
 
 /// The most CONTINUATION frames after one HEADERS.
@@ -13,6 +16,8 @@ const MAX_CONTINUATIONS: u8 = 16;
 const TABLE_SIZE: usize = 4096;
 /// What a field counts for in a list's size, beside its name and value (§6.5.2).
 const FIELD_OVERHEAD: usize = 32;
+/// The largest list of fields that is kept in case the next block is the same.
+const MAX_KEPT_SIZE: usize = 1024;
 /// A priority in the form of RFC 7540: a stream and a weight.
 const PRIORITY_LEN: usize = 5;
 
@@ -47,6 +52,8 @@ struct FieldReader {
     open: Option<(Header, u8)>,
     block: Vec<u8>,
     depends_on_itself: bool,
+    /// The latest block and its fields, if the same block would mean the same again.
+    latest: Option<(IndexedBlock, Arc<Vec<Field>>)>,
 }
 
 impl Reader {
@@ -59,6 +66,7 @@ impl Reader {
             open: None,
             block: Vec::new(),
             depends_on_itself: false,
+            latest: None,
         };
         let (partial, data) = Default::default();
         Self { partial, partial_is_spent: false, data, fields, has_settings: false }
@@ -235,7 +243,10 @@ impl FieldReader {
         fragment.ok_or(ConnectionError::protocol("padding longer than a field block"))
     }
 
-    fn decode(&mut self, block: &[u8]) -> Result<Vec<Field>, ConnectionError> {
+    fn decode(&mut self, block: &[u8]) -> Result<Arc<Vec<Field>>, ConnectionError> {
+        if let Some((_, fields)) = self.latest.as_ref().filter(|it| it.0.as_bytes() == block) {
+            return Ok(Arc::clone(fields));
+        }
         let fields = self.decoder.decode(block).map_err(|error| match error {
             H2Error::MaxSizeExceeded(_) => TOO_LARGE,
             _ => ConnectionError {
@@ -244,9 +255,12 @@ impl FieldReader {
             },
         })?;
         let size = |field: &Field| field.name.len() + field.value.len() + FIELD_OVERHEAD;
-        if fields.iter().map(size).sum::<usize>() > self.max_size {
+        let (size, fields) = (fields.iter().map(size).sum::<usize>(), Arc::new(fields));
+        if size > self.max_size {
             return Err(TOO_LARGE);
         }
+        let kept = IndexedBlock::new(block).filter(|_| size <= MAX_KEPT_SIZE);
+        self.latest = kept.map(|block| (block, Arc::clone(&fields)));
         Ok(fields)
     }
 }

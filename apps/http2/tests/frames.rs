@@ -1,6 +1,8 @@
 //! What is written is read back, however it is cut, and RFC 7541's examples decode.
 
-use headstart_http2::{Encoder, ErrorCode, FieldList, Frame, Reader, Setting, write};
+use headstart_http2::{
+    Encoder, ErrorCode, Field, FieldList, Frame, HEADER_LEN, Reader, Setting, write,
+};
 
 /// Every frame as text, with the pieces of each DATA frame joined.
 fn read_all<'a>(pieces: impl Iterator<Item = &'a [u8]>) -> Vec<String> {
@@ -62,8 +64,39 @@ fn the_requests_of_rfc_7541_c_4_decode() {
     let values = blocks.map(|block| {
         let wire = [&[0, 0, block.len() as u8, 1, 5, 0, 0, 0, 1], block].concat();
         let Ok(Some(Frame::Headers { fields, .. })) = reader.read(&mut &wire[..]) else { panic!() };
-        String::from_utf8(fields.into_iter().map(|it| it.value).collect::<Vec<_>>().join(&b' '))
+        String::from_utf8(fields.iter().map(|it| &it.value[..]).collect::<Vec<_>>().join(&b' '))
     });
     let first = "GET http / www.example.com";
     assert_eq!(values, [Ok(first.into()), Ok(format!("{first} no-cache"))]);
+}
+
+#[test]
+fn a_repeated_block_has_the_same_fields_whatever_came_between() {
+    let mut rng = fastrand::Rng::with_seed(7);
+    let (mut encoder, mut reader, mut wire) = (Encoder::default(), Reader::new(9999), Vec::new());
+    let mut lists: [(FieldList, Vec<Field>); 2] = Default::default();
+    // It keeps no block, and so shows an encoder and a reader that are wrong in the same way.
+    let mut plain = ringline_h2::hpack::Decoder::new(4096);
+    reader.read(&mut &b"\0\0\0\x04\0\0\0\0\0"[..]).unwrap();
+    for _ in 0..20_000 {
+        let (list, expected) = &mut lists[usize::from(rng.u8(..8) == 0)];
+        match rng.u8(..20) {
+            0 => encoder.limit_table(rng.u32(..1200)),
+            1 | 2 => {
+                let value = rng.u8(..30).to_string();
+                list.push(b"a", value.as_bytes());
+                expected.push(Field::new("a", value));
+            }
+            3 => {
+                list.clear();
+                expected.clear();
+            }
+            _ => {}
+        }
+        wire.clear();
+        encoder.write_headers(1, list, true, &mut wire);
+        assert_eq!(plain.decode(&wire[HEADER_LEN..]).unwrap(), *expected);
+        let Ok(Some(Frame::Headers { fields, .. })) = reader.read(&mut &wire[..]) else { panic!() };
+        assert_eq!(*fields, *expected);
+    }
 }

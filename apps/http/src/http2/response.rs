@@ -15,24 +15,38 @@ pub(super) enum Sequel {
     Body(Option<u64>),
 }
 
-/// Moves a head from the start of `outbox` into `fields`. `text` is scratch.
-pub(super) fn take_head(
-    outbox: &mut Outbox,
-    fields: &mut FieldList,
-    text: &mut Vec<u8>,
-) -> Result<Sequel, Stop> {
-    if let Ok((len, sequel)) = parse(outbox.first(), fields) {
-        outbox.skip(len);
-        return Ok(sequel);
+/// A core's latest head. A popular file has the same one for a second, and it is parsed only once.
+#[derive(Default)]
+pub(super) struct ResponseHead {
+    pub fields: FieldList,
+    text: Vec<u8>,
+    /// `None` unless `fields` are those of `text`.
+    sequel: Option<Sequel>,
+}
+
+impl ResponseHead {
+    /// Replaces it with the head at the start of `outbox`, and removes that.
+    #[inline]
+    pub fn take_from(&mut self, outbox: &mut Outbox) -> Result<Sequel, Stop> {
+        if let Some(sequel) = self.sequel.filter(|_| outbox.first().starts_with(&self.text)) {
+            outbox.skip(self.text.len());
+            return Ok(sequel);
+        }
+        self.sequel = None;
+        self.text.clear();
+        if let Ok((len, sequel)) = parse(outbox.first(), &mut self.fields) {
+            self.text.extend_from_slice(&outbox.first()[..len]);
+            outbox.skip(len);
+            return Ok(*self.sequel.insert(sequel));
+        }
+        while !self.text.ends_with(b"\r\n\r\n") {
+            let mut lines = outbox.first().split_inclusive(|&byte| byte == b'\n');
+            let line = lines.next().ok_or(Stop::Incomplete)?;
+            self.text.extend_from_slice(line);
+            outbox.skip(line.len());
+        }
+        Ok(*self.sequel.insert(parse(&self.text, &mut self.fields)?.1))
     }
-    text.clear();
-    while !text.ends_with(b"\r\n\r\n") {
-        let mut lines = outbox.first().split_inclusive(|&byte| byte == b'\n');
-        let line = lines.next().ok_or(Stop::Incomplete)?;
-        text.extend_from_slice(line);
-        outbox.skip(line.len());
-    }
-    Ok(parse(text, fields)?.1)
 }
 
 /// Gives the length of the head that `text` starts with.

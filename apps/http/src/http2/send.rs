@@ -5,7 +5,7 @@ use headstart_stack::{Service, Stream};
 
 use super::connection::Phase;
 use super::pipe::State;
-use super::response::{Sequel, take_head};
+use super::response::Sequel;
 use super::streams::Key;
 use super::turn::Turn;
 
@@ -65,11 +65,11 @@ impl<T: Stream> Turn<'_, T> {
             if !matches!(exchange.response, Some(Sequel::Head)) || outbox.is_empty() {
                 return true;
             }
-            let Ok(sequel) = take_head(outbox, &mut core.fields, &mut core.text) else {
+            let Ok(sequel) = core.head.take_from(outbox) else {
                 return false;
             };
             let is_last = matches!(sequel, Sequel::Body(len) if len == Some(0) || exchange.is_head);
-            encoder.write_headers(exchange.id, &core.fields, is_last, &mut core.out);
+            encoder.write_headers(exchange.id, &core.head.fields, is_last, &mut core.out);
             exchange.response = Some(sequel);
             if is_last {
                 self.end_response(key);

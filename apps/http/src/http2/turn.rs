@@ -2,13 +2,13 @@
 
 use bytes::BytesMut;
 use headstart_http2::{
-    ConnectionError, DEFAULT_WINDOW, ErrorCode, FieldList, MAX_WINDOW, Setting, StreamId, write,
+    ConnectionError, DEFAULT_WINDOW, ErrorCode, MAX_WINDOW, Setting, StreamId, write,
 };
 use headstart_stack::{Duration, Instant, PathInfo, Service, Stream, Summary};
 
 use super::connection::{Connection, MAX_STREAMS, Phase};
 use super::pipe::Pipe;
-use super::response::Sequel;
+use super::response::{ResponseHead, Sequel};
 use super::streams::{Key, Streams};
 use super::window::{CONNECTION_WINDOW, STREAM_WINDOW};
 use crate::request::MAX_HEAD;
@@ -27,9 +27,9 @@ pub(super) struct CoreContext {
     pub buffered: usize,
     /// Frames that the current turn has yet to give to TCP.
     pub out: Vec<u8>,
+    pub head: ResponseHead,
     // The rest is scratch.
     pub text: Vec<u8>,
-    pub fields: FieldList,
     pub keys: Vec<Key>,
     pub copies: BytesMut,
 }

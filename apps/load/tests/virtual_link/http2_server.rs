@@ -162,7 +162,8 @@ impl Service for Server {
             match frame {
                 Frame::Headers { stream, fields, end_stream } => {
                     let text = |bytes| String::from_utf8(bytes).unwrap();
-                    let fields = fields.into_iter().map(|it| text(it.name) + "=" + &text(it.value));
+                    let fields =
+                        fields.iter().cloned().map(|it| text(it.name) + "=" + &text(it.value));
                     let (fields, due, window) =
                         (fields.collect(), Instant::NEVER, visit.initial_window);
                     let exchange = Exchange { fields, due, left: None, window, unacknowledged: 0 };

@@ -143,7 +143,7 @@ impl Client {
                     let text = |bytes| String::from_utf8(bytes).unwrap();
                     let response = self.streams.entry(stream).or_default();
                     response.fields =
-                        fields.into_iter().map(|it| (text(it.name), text(it.value))).collect();
+                        fields.iter().cloned().map(|it| (text(it.name), text(it.value))).collect();
                     response.ended = end_stream;
                 }
                 Frame::Data { stream, data, charged, end_stream } => {
