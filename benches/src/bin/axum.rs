@@ -6,9 +6,9 @@ mod app;
 use std::process::ExitCode;
 use std::{env, io};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use axum::serve::Listener;
-use headstart_benches::{Bench, Cpus, Millis, Row, h2load, median, ratio, wrk};
+use headstart_benches::{Bench, Cpus, Millis, Row, h2load, headstart, median, ratio, wrk};
 use headstart_lab::{
     Bandwidth, Certificate, Curl, Duration, INTERFACE, KernelCongestion, Network, Offloads,
     Process, SERVER_V4, Shape,
@@ -36,8 +36,9 @@ fn main() -> ExitCode {
     let title = "The axum example on one server CPU; medians of alternating runs";
     headstart_benches::run_with(title, |bench, Options { seconds }| {
         let certificate = Certificate::generate()?;
-        let cases: [(&str, &str, Load); 3] = [
+        let cases: [(&str, &str, Load); 4] = [
             ("wrk, 1 KiB", "on", http1),
+            ("load, 1 KiB", "on", generator),
             ("h2load, 1 KiB", "on", http2),
             ("tasks on a thread beside the core", "beside", http1),
         ];
@@ -63,6 +64,17 @@ fn main() -> ExitCode {
 
 fn http1(network: &Network, server: &Process, seconds: u64) -> Result<f64> {
     Ok(wrk(network, server, &network.url("1KiB"), 64, seconds)?.per_second)
+}
+
+/// The same requests as wrk's, from a client that needs less of its own CPU for each.
+fn generator(network: &Network, _: &Process, seconds: u64) -> Result<f64> {
+    let mut command = network.client().command(headstart()?);
+    command.args(["load", &network.url("1KiB"), "--iface", INTERFACE, "--addr", "198.18.0.3/24"]);
+    command.args(["--json", "-c64", "--fail-if", "errors>0", "--fail-if", "2xx<100%"]);
+    command.args([format!("-d{seconds}"), format!("--cores={}", Cpus::choose()?.client)]);
+    let output = Process::spawn(command)?.wait(Duration::from_secs(seconds + 30))?.success()?;
+    let results: serde_json::Value = output.text().parse()?;
+    results["requests_per_second"].as_f64().context("load printed no rate")
 }
 
 fn http2(network: &Network, server: &Process, seconds: u64) -> Result<f64> {
