@@ -191,6 +191,10 @@ impl<T: Stream> Stream for Plaintext<'_, T> {
         self.tcp.set_unread(bytes);
     }
 
+    fn acknowledge(&mut self) {
+        self.tcp.acknowledge();
+    }
+
     fn set_timer(&mut self, deadline: Option<Instant>) {
         self.tcp.set_timer(deadline);
     }

@@ -256,6 +256,11 @@ impl Stream for Socket<'_> {
     }
 
     #[inline]
+    fn acknowledge(&mut self) {
+        self.record.tcp.acknowledge();
+    }
+
+    #[inline]
     fn set_timer(&mut self, deadline: Option<Instant>) {
         self.record.service_timer = deadline.unwrap_or(Instant::NEVER);
     }

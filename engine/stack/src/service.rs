@@ -139,6 +139,10 @@ pub trait Stream {
     /// [`TcpConfig::receive_window`](crate::TcpConfig::receive_window) in all.
     fn set_unread(&mut self, bytes: usize);
 
+    /// Acknowledges what has arrived in this turn, without TCP's usual delay. A peer that uses
+    /// Nagle's algorithm holds back its next short segment until then.
+    fn acknowledge(&mut self) {}
+
     /// Sets or clears the connection's one timer. Moving it later costs a single store.
     fn set_timer(&mut self, deadline: Option<Instant>);
 

@@ -9,7 +9,7 @@ use headstart_tls::ServerName;
 
 use super::job::{Job, Role};
 use super::multiplexed::{Multiplexed, Outcome};
-use super::{BACK_OFF, Client, Phase};
+use super::{BACK_OFF, Client, Phase, ask_for_rest};
 use crate::response::Reader;
 use crate::{ErrorKind, Series};
 
@@ -218,7 +218,7 @@ impl Service for Client {
             self.note_answer();
         }
         let surplus = match read {
-            Ok(_) if !exchange.reader.is_done() => return,
+            Ok(_) if !exchange.reader.is_done() => return ask_for_rest(stream, data),
             Ok(surplus) => surplus,
             Err(kind) => {
                 self.leave(session, kind, now);

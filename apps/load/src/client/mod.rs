@@ -16,7 +16,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use arrivals::Arrivals;
 pub(crate) use arrivals::LATE;
 pub use connection::Session;
-use headstart_stack::{ConnectError, ConnectionId, Duration, Host, Instant};
+use headstart_stack::{ConnectError, ConnectionId, Duration, Host, Instant, Stream};
 use job::{Job, Role};
 use phase::Phase;
 use recorder::Recorder;
@@ -37,6 +37,18 @@ const USUAL_STREAM_LIMIT: u32 = 100;
 const BACK_OFF: Duration = Duration::from_millis(10);
 /// How long a server that has never answered may fail before the run is given up.
 const PATIENCE: Duration = Duration::from_secs(2);
+
+/// Fewer bytes than this did not fill a segment on a usual path.
+const SHORT_SEGMENT: usize = 1400;
+
+/// Call when `data` has left a response incomplete. A server with Nagle's algorithm sends the rest
+/// only once a short segment is acknowledged, so a delayed ACK would count as its latency.
+#[inline]
+fn ask_for_rest(stream: &mut impl Stream, data: &[u8]) {
+    if data.len() < SHORT_SEGMENT {
+        stream.acknowledge();
+    }
+}
 
 /// A number of connections, opening or open.
 #[derive(Debug, Default)]

@@ -10,7 +10,7 @@ use headstart_http2::{ConnectionError, ErrorCode, write};
 use headstart_stack::{Instant, Stream};
 
 use super::job::{Job, Role};
-use super::{BACK_OFF, Client, Phase};
+use super::{BACK_OFF, Client, Phase, ask_for_rest};
 use crate::http2::{Connection, Event};
 use crate::{ErrorKind, Http2, Series};
 
@@ -113,6 +113,9 @@ impl Client {
             self.on_event(job, event, now);
         });
         self.frames = frames;
+        if !multiplexed.is_quiet() {
+            ask_for_rest(stream, data);
+        }
         if let Some(limit) = multiplexed.connection.stream_limit() {
             self.usual_stream_limit = limit;
         }

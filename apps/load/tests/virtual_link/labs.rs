@@ -2,13 +2,13 @@
 
 use std::net::SocketAddr;
 
-use headstart_load::Run;
+use headstart_load::{Plan, Run};
 use headstart_sim::{SERVER, SERVER_V6, Setup};
-use headstart_stack::{Duration, Instant};
+use headstart_stack::{Duration, Instant, Service, Stream};
 use serde_json::json;
 
 use crate::harness::{OK, Reply, SECOND, Server, Test, link, plan};
-use crate::{CLOSING, ok};
+use crate::{CLOSING, http2, ok};
 
 #[test]
 fn exactly_the_number_of_requests_is_sent() {
@@ -123,5 +123,53 @@ fn a_stall_shows_in_wrk2s_recorded_latency_and_not_in_its_uncorrected() {
         "  500 requests in 5.00s, 21.00KB read\nRequests/sec:    100.00\nTransfer/sec:      4.20KB\n",
     ] {
         assert!(text.contains(line), "{line}: {text}");
+    }
+}
+
+/// Sends a greeting. Answers once, later, with the first part, and with the second when that is acknowledged.
+struct Nagle(&'static [u8], [&'static [u8]; 2]);
+
+impl Service for Nagle {
+    type Session = bool;
+
+    fn accept(&mut self, stream: &mut impl Stream) -> bool {
+        stream.write_copy(self.0);
+        false
+    }
+
+    fn on_data(&mut self, has_answered: &mut bool, stream: &mut impl Stream, _: &[u8]) {
+        if !std::mem::replace(has_answered, true) {
+            stream.set_timer(Some(stream.now() + SECOND / 2));
+        }
+    }
+
+    fn on_timer(&mut self, _: &mut bool, stream: &mut impl Stream) {
+        stream.write_copy(self.1[0]);
+        stream.mark();
+    }
+
+    fn on_acknowledged(&mut self, _: &mut bool, stream: &mut impl Stream, _: u64) -> Option<u64> {
+        stream.write_copy(self.1[1]);
+        None
+    }
+
+    fn on_eof(&mut self, _: &mut bool, stream: &mut impl Stream) {
+        stream.close();
+    }
+}
+
+#[test]
+fn a_server_that_waits_for_an_ack_is_not_charged_with_its_delay() {
+    let once = |plan: &mut Plan| (plan.connections, plan.requests) = (1, Some(1));
+    let (head, body) = OK.as_bytes().split_at(OK.len() - 5);
+    let settings = &b"\0\0\0\x04\0\0\0\0\0"[..];
+    let headers = b"\0\0\x01\x01\x04\0\0\0\x01\x88";
+    let data = b"\0\0\x01\0\x01\0\0\0\x01x";
+    for (plan, greeting, parts) in
+        [(plan(once), &[][..], [head, body]), (http2::plan(1, 1, once), settings, [headers, data])]
+    {
+        let json = Test::against(plan, Nagle(greeting, parts), |_| {}).finish().json;
+        let [first, last] = ["first_byte_us", "latency_us"].map(|it| json[it]["max"].as_f64());
+        assert!(json["requests"] == 1 && last.unwrap() - first.unwrap() < 3000.0, "{json}");
     }
 }

@@ -197,6 +197,14 @@ impl Connection {
         self.receiver.set_unread(bytes, &shared.config, self.sender.mss());
     }
 
+    /// Sends a delayed ACK without waiting for its timer.
+    #[inline]
+    pub fn acknowledge(&mut self) {
+        if self.receiver.ack_deadline(Instant::ZERO) != Instant::NEVER {
+            self.receiver.end_ack_delay();
+        }
+    }
+
     /// Sends a FIN after the queued data. A connection that has had no answer is dropped.
     pub fn close(&mut self, flights: &mut Flights, shared: &Shared) {
         self.state = match self.state {
