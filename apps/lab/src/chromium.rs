@@ -1,26 +1,24 @@
-//! Pages as the system's headless Chromium loads them.
+//! The system's Chromium.
 
 use std::os::unix::fs::MetadataExt;
+use std::process::Command;
 
 use anyhow::Result;
-use headstart_units::Duration;
 
-use crate::{Namespace, Process, Site};
+use crate::{Namespace, Site};
 
 const FLAGS: &str = "--headless --disable-gpu --disable-quic --no-first-run \
     --disable-background-networking --disable-component-update --disable-sync --no-proxy-server \
-    --ignore-certificate-errors --dump-dom";
+    --ignore-certificate-errors";
 
-/// The page at `url` once it has loaded, with an empty cache and any more `flags`.
-pub fn browse(namespace: &Namespace, url: &str, flags: &[&str]) -> Result<String> {
-    let profile = Site::new()?;
+/// A headless browser that keeps its cache and settings in `profile`.
+pub fn chromium(namespace: &Namespace, profile: &Site) -> Result<Command> {
     let mut chromium = namespace.command("chromium");
-    chromium.args(FLAGS.split(' ')).args(flags);
+    chromium.args(FLAGS.split(' ')).env("HOME", profile.path());
     // Chromium does not start as root otherwise.
     if profile.path().metadata()?.uid() == 0 {
         chromium.arg("--no-sandbox");
     }
-    chromium.arg(format!("--user-data-dir={}", profile.path().display())).arg(url);
-    chromium.env("HOME", profile.path());
-    Ok(Process::spawn(chromium)?.wait(Duration::from_secs(60))?.success()?.text())
+    chromium.arg(format!("--user-data-dir={}", profile.path().display()));
+    Ok(chromium)
 }

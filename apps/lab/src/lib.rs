@@ -33,7 +33,7 @@ mod privilege;
 mod process;
 mod site;
 
-pub use chromium::browse;
+pub use chromium::chromium;
 pub use client::Client;
 pub use curl::{Curl, Download};
 pub use headstart_units::{Bandwidth, Duration};

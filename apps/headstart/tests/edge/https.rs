@@ -6,7 +6,7 @@ use headstart_lab::{
     Certificate, Curl, Finished, Network, Offloads, Process, SERVER_V4, Signal, Site,
 };
 
-use crate::{BIN, finish, refusal};
+use crate::{BIN, PATIENCE, finish, refusal};
 
 pub struct Rig {
     pub server: Process,
@@ -146,9 +146,10 @@ pub fn browse(rig: &Rig, url: &str) -> Option<String> {
         eprintln!("skipped: this test needs chromium");
         return None;
     }
-    Some(
-        headstart_lab::browse(rig.network.client(), url, &["--virtual-time-budget=30000"]).unwrap(),
-    )
+    let profile = Site::new().unwrap();
+    let mut chromium = headstart_lab::chromium(rig.network.client(), &profile).unwrap();
+    chromium.args(["--dump-dom", "--virtual-time-budget=30000", url]);
+    Some(Process::spawn(chromium).unwrap().wait(PATIENCE).unwrap().success().unwrap().text())
 }
 
 #[test]

@@ -3,8 +3,8 @@
 use std::fs;
 
 use anyhow::{Context, Result};
-use headstart_benches::{Bench, Millis, Row, median, ratio};
-use headstart_lab::{Duration, Shape, browse, content};
+use headstart_benches::{Bench, Cpus, Millis, Row, median, ratio};
+use headstart_lab::{Duration, Process, Shape, Site, chromium, content};
 
 use crate::servers::{Files, Kind, Server};
 
@@ -16,7 +16,7 @@ const REPORT: &str = "<script>onload = () => {
     const [page] = performance.getEntriesByType('navigation');
     const whole = it => it.nextHopProtocol == 'h2' && it.encodedBodySize == sizes[it.name.split('/')[3]];
     const count = performance.getEntriesByType('resource').filter(whole).length;
-    document.body.textContent = `${count} objects in ${performance.now() - page.connectStart} ms`;
+    console.log(`loaded ${count} objects in ${performance.now() - page.connectStart} ms`);
 }</script>";
 
 /// Medians. Each load has an empty browser cache, so only the server knows a returning client.
@@ -25,18 +25,12 @@ pub fn measure(bench: &Bench, files: &Files, shape: &Shape) -> Result<()> {
         return Ok(());
     }
     let size = write_page(files)?;
-    let time = |server: &Server| {
-        let dom = browse(server.network.client(), &server.url("https", "page.html"), &[])?;
-        let told = dom.split_once("50 objects in ").and_then(|(_, it)| it.split(' ').next());
-        let millis: f64 = told.and_then(|it| it.parse().ok()).with_context(|| dom.clone())?;
-        anyhow::Ok(Duration::from_secs_f64(millis / 1e3))
-    };
     let mut runs = Vec::new();
     for _ in 0..bench.runs(5) {
         let mut times = Vec::new();
         for kind in [Kind::Headstart, Kind::Nginx] {
             let server = Server::start(kind, Some(shape), files)?;
-            times.extend([time(&server)?, time(&server)?]);
+            times.extend([load(&server)?, load(&server)?]);
         }
         runs.push(times);
     }
@@ -46,6 +40,22 @@ pub fn measure(bench: &Bench, files: &Files, shape: &Shape) -> Result<()> {
         bench.report(row.note(format!("{}; nginx {}; {size} bytes", Millis(ours), Millis(nginx))));
     }
     Ok(())
+}
+
+/// The browser has the client's CPU, and finishes starting before it goes to the page.
+fn load(server: &Server) -> Result<Duration> {
+    let (profile, url) = (Site::new()?, server.url("https", "page.html"));
+    let start = format!("<script>setTimeout(() => location = '{url}', 2000)</script>");
+    fs::write(profile.file("start.html"), start)?;
+    let mut command = chromium(server.network.client(), &profile)?;
+    command.args(["--enable-logging=stderr", &format!("file://{}", profile.file("start.html"))]);
+    headstart_lab::pin(&mut command, Cpus::choose()?.client);
+    let browser = Process::spawn(command)?;
+    browser.wait_for_output(" objects in ")?;
+    let log = browser.stderr();
+    let told = log.split_once("loaded 50 objects in ").and_then(|(_, it)| it.split(' ').next());
+    let millis: f64 = told.and_then(|it| it.parse().ok()).with_context(|| log.clone())?;
+    Ok(Duration::from_secs_f64(millis / 1e3))
 }
 
 /// Returns the size of all the objects.
