@@ -17,7 +17,9 @@ fn main() -> ExitCode {
         let files = Files::new()?;
         let shape = Shape::new(Bandwidth::from_mbps(100), Duration::from_millis(50));
         return_visits(bench, &files, &shape)?;
-        page::measure(bench, &files, &shape)?;
+        // On the shorter path, a browser with one CPU is the limit.
+        page::measure(bench, &files, Duration::from_millis(50))?;
+        page::measure(bench, &files, Duration::from_millis(200))?;
         urgent::measure(bench, &files)?;
         requests(bench, &files)
     })

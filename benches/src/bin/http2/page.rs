@@ -4,7 +4,7 @@ use std::fs;
 
 use anyhow::{Context, Result};
 use headstart_benches::{Bench, Cpus, Millis, Row, median, ratio};
-use headstart_lab::{Duration, Process, Shape, Site, chromium, content};
+use headstart_lab::{Bandwidth, Duration, Process, Shape, Site, chromium, content};
 
 use crate::servers::{Files, Kind, Server};
 
@@ -19,24 +19,26 @@ const REPORT: &str = "<script>onload = () => {
     console.log(`loaded ${count} objects in ${performance.now() - page.connectStart} ms`);
 }</script>";
 
-/// Medians. Each load has an empty browser cache, so only the server knows a returning client.
-pub fn measure(bench: &Bench, files: &Files, shape: &Shape) -> Result<()> {
-    if !bench.wants("page") {
+/// Medians at 100 Mbit/s. Each load has an empty browser cache, so only the server knows a
+/// returning client.
+pub fn measure(bench: &Bench, files: &Files, rtt: Duration) -> Result<()> {
+    let case = format!("page at {rtt}");
+    if !bench.wants(&case) {
         return Ok(());
     }
-    let size = write_page(files)?;
+    let (size, shape) = (write_page(files)?, Shape::new(Bandwidth::from_mbps(100), rtt));
     let mut runs = Vec::new();
     for _ in 0..bench.runs(5) {
         let mut times = Vec::new();
         for kind in [Kind::Headstart, Kind::Nginx] {
-            let server = Server::start(kind, Some(shape), files)?;
+            let server = Server::start(kind, Some(&shape), files)?;
             times.extend([load(&server)?, load(&server)?]);
         }
         runs.push(times);
     }
     for (visit, at) in [("first", 0), ("returning", 1)] {
         let [ours, nginx] = [at, at + 2].map(|i| median(runs.iter().map(|run| run[i])));
-        let row = Row::new(format!("page, {visit}"), ratio(ours, nginx), "x nginx").at_most(1.0);
+        let row = Row::new(format!("{case}, {visit}"), ratio(ours, nginx), "x nginx").at_most(1.0);
         bench.report(row.note(format!("{}; nginx {}; {size} bytes", Millis(ours), Millis(nginx))));
     }
     Ok(())

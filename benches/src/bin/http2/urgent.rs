@@ -17,6 +17,8 @@ use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
 
 use crate::servers::{Files, Kind, Server};
 
+/// In round trips.
+const TARGET: f64 = 3.0;
 const RTT: Duration = Duration::from_millis(50);
 /// Each urgent request follows the one before it by at least this.
 const INTERVAL: Duration = Duration::from_millis(200);
@@ -43,9 +45,12 @@ pub fn measure(bench: &Bench, files: &Files) -> Result<()> {
             if scheme == "https" { ask(secure(tcp, files)?) } else { ask(tcp) }
         };
         let (ours, nginx) = (round_trips(Kind::Headstart)?, round_trips(Kind::Nginx)?);
-        let row = Row::new(case, quantile(ours.iter().copied(), 1.0), "RTT at worst").at_most(3.0);
-        let (count, ours, nginx) = (ours.len(), median(ours), median(nginx));
-        bench.report(row.note(format!("median of {count} {ours:.2}; nginx's median {nginx:.1}")));
+        let row =
+            Row::new(case, quantile(ours.iter().copied(), 1.0), "RTT at worst").at_most(TARGET);
+        let (count, late) = (ours.len(), ours.iter().filter(|&&time| time > TARGET).count());
+        let (ours, nginx) = (median(ours), median(nginx));
+        let note = format!("{late} of {count} late; median {ours:.2}; nginx's median {nginx:.1}");
+        bench.report(row.note(note));
     }
     Ok(())
 }
