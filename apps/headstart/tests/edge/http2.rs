@@ -73,7 +73,8 @@ fn nghttp_finishes_its_download_through_a_drain() {
     let nghttp = Process::spawn(nghttp).unwrap();
     nghttp.wait_for_output("begun").unwrap();
     rig.server.signal(Signal::TERM).unwrap();
-    rig.server.wait_for_output("drain").unwrap();
+    let is_refused = || Curl::new(&rig.network.url("missing")).run(rig.network.client()).is_err();
+    rig.server.wait_ready(is_refused).unwrap();
     fs::write(rig.site.file("drained"), "").unwrap();
     assert!(nghttp.wait(PATIENCE).unwrap().stdout == content);
     rig.server.wait(PATIENCE / 3).unwrap().success().unwrap();
