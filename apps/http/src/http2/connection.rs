@@ -119,8 +119,9 @@ impl Connection {
     }
 
     /// Each stream once.
-    pub fn keys(&self, is_ended: impl Fn(Key) -> bool) -> impl Iterator<Item = Key> {
-        let sending = self.open.iter().map(|&(_, key)| key).filter(move |&key| !is_ended(key));
-        self.unacknowledged.iter().map(|&(_, key)| key).chain(sending)
+    pub fn keys(&self, is_unacknowledged: impl Fn(Key) -> bool) -> impl Iterator<Item = Key> {
+        let others =
+            self.open.iter().map(|&(_, key)| key).filter(move |&key| !is_unacknowledged(key));
+        self.unacknowledged.iter().map(|&(_, key)| key).chain(others)
     }
 }

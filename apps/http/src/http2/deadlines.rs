@@ -1,6 +1,6 @@
 //! A connection's one timer, which serves its streams' deadlines and its own.
 
-use headstart_http2::ConnectionError;
+use headstart_http2::{ConnectionError, ErrorCode};
 use headstart_stack::{Instant, Service, Stream};
 
 use super::connection::Phase;
@@ -21,7 +21,9 @@ impl<T: Stream> Turn<'_, T> {
         }
         let (request_timeout, idle_timeout) =
             (self.service.config().request_timeout, self.service.config().idle_timeout);
-        if self.connection.incomplete_since.is_some_and(|since| now - since >= request_timeout) {
+        let incomplete_since =
+            self.connection.incomplete_since.filter(|_| self.connection.is_live());
+        if incomplete_since.is_some_and(|since| now - since >= request_timeout) {
             return self.fail(ConnectionError::excessive("a frame that took too long to arrive"));
         }
         self.run_stream_timers();
@@ -72,6 +74,10 @@ impl<T: Stream> Turn<'_, T> {
         let now = self.tcp.now();
         self.for_each_stream(|turn, key| {
             let exchange = &mut turn.core.streams[key];
+            if exchange.is_lingering {
+                let id = exchange.id;
+                return turn.reset(id, ErrorCode::NO_ERROR);
+            }
             if exchange.response.is_some()
                 && exchange.endpoint.timer.take_if(|at| *at <= now).is_some()
             {

@@ -201,7 +201,9 @@ impl<T: Stream> Turn<'_, T> {
         exchange.is_receiving = !is_last;
         if exchange.response.is_none() {
             if is_last {
-                self.connection.close(id);
+                self.cancel(id);
+            } else if exchange.is_lingering {
+                self.linger(key);
             }
             return Ok(());
         }

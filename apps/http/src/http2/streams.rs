@@ -39,6 +39,8 @@ pub(super) struct Exchange {
     pub is_woken: bool,
     /// The client has not sent END_STREAM.
     pub is_receiving: bool,
+    /// The client has the whole response, and has yet to end its request.
+    pub is_lingering: bool,
     /// What is left of the request's Content-Length.
     pub request_left: Option<u64>,
     pub receive_window: ReceiveWindow<STREAM_WINDOW>,
@@ -60,11 +62,18 @@ impl Exchange {
             is_scheduled: false,
             is_woken: false,
             is_receiving: true,
+            is_lingering: false,
             request_left: request.length,
             receive_window: ReceiveWindow::default(),
             connection,
             generation: 0,
         }
+    }
+
+    /// Whether its response is whole, and waits only to be acknowledged.
+    #[inline]
+    pub fn is_unacknowledged(&self) -> bool {
+        self.response.is_none() && !self.is_lingering
     }
 
     /// The id that the service knows it by.

@@ -2,7 +2,7 @@
 
 use bytes::BytesMut;
 use headstart_http2::{
-    ConnectionError, DEFAULT_WINDOW, ErrorCode, MAX_WINDOW, Setting, StreamId, write,
+    ConnectionError, DEFAULT_WINDOW, ErrorCode, MAX_PAYLOAD, MAX_WINDOW, Setting, StreamId, write,
 };
 use headstart_stack::{Duration, Instant, PathInfo, Service, Stream, Summary};
 
@@ -38,7 +38,7 @@ impl CoreContext {
     /// Replaces `keys` with the streams of `connection`.
     pub fn list(&mut self, connection: &Connection) {
         self.keys.clear();
-        self.keys.extend(connection.keys(|key| self.streams[key].response.is_none()));
+        self.keys.extend(connection.keys(|key| self.streams[key].is_unacknowledged()));
     }
 
     /// Ends a stream for the service. `summary` is that of its connection so far.
@@ -145,7 +145,7 @@ impl<T: Stream> Turn<'_, T> {
         if exchange.is_scheduled {
             self.connection.ready.remove(id);
         }
-        if exchange.response.is_some() {
+        if !exchange.is_unacknowledged() {
             self.release(key);
         }
     }
@@ -177,12 +177,21 @@ impl<T: Stream> Turn<'_, T> {
             self.call(key, false, |service, session, pipe| {
                 service.on_acknowledged(session, pipe, pipe.endpoint.written);
             });
-            // §8.1: the rest of the request is not needed.
-            if self.core.streams[key].is_receiving && self.connection.is_live() {
-                self.reset(self.core.streams[key].id, ErrorCode::NO_ERROR);
-            }
-            self.release(key);
             self.connection.completed = Some(self.tcp.now());
+            match self.core.streams[key].is_receiving {
+                true => self.linger(key),
+                false => self.release(key),
+            }
+        }
+    }
+
+    /// §8.1: the rest of an answered request is not needed. Whatever follows a reset is ignored, so
+    /// that waits for a long body or the next tick, and a faulty short request still gets its error.
+    pub fn linger(&mut self, key: Key) {
+        let exchange = &mut self.core.streams[key];
+        exchange.is_lingering = true;
+        if exchange.receive_window.used() >= MAX_PAYLOAD as u32 {
+            self.reset(self.core.streams[key].id, ErrorCode::NO_ERROR);
         }
     }
 

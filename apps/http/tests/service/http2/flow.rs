@@ -3,7 +3,7 @@
 use headstart_http2::ErrorCode;
 
 use super::client::{Client, frame, kind, rig_with};
-use crate::rig::{DiskState, Rig};
+use crate::rig::{DiskState, Rig, SECOND};
 
 #[test]
 fn data_stays_within_both_windows() {
@@ -110,6 +110,31 @@ fn a_body_that_is_not_wanted_gives_its_window_back_and_is_then_stopped() {
     let returned: u32 = client.window_updates[1..].iter().map(|update| update.1).sum();
     assert!((170_000..=200_000).contains(&returned), "{returned}");
     client.assert_works(&mut rig, 3);
+}
+
+#[test]
+fn a_request_that_is_answered_before_its_end_is_still_checked() {
+    let (mut rig, _) = rig_with(100);
+    let mut client = Client::new(&mut rig);
+    let data = |id, flags, len| frame(kind::DATA, flags, id, &vec![0; len]);
+    for (id, sequel, expected) in [
+        (1, [data(1, 0, 1), data(1, 1, 1)].concat(), Some(ErrorCode::PROTOCOL_ERROR)),
+        (3, [data(3, 0, 10_000), data(3, 1, 10_000)].concat(), None),
+        (5, data(5, 0, 16_384), Some(ErrorCode::NO_ERROR)),
+        (7, Vec::new(), Some(ErrorCode::NO_ERROR)),
+    ] {
+        let request = client.request(id, "POST /", &[("content-length", "20000")], false);
+        client.send(&mut rig, request);
+        client.catch_up(&mut rig);
+        assert_eq!((client.streams[&id].status(), client.streams[&id].reset), (405, None));
+        match sequel.is_empty() {
+            true => rig.advance(SECOND * 3),
+            false => client.send(&mut rig, sequel),
+        }
+        client.catch_up(&mut rig);
+        assert_eq!(client.streams[&id].reset, expected, "{id}");
+    }
+    client.assert_works(&mut rig, 9);
 }
 
 #[test]

@@ -65,6 +65,18 @@ fn a_clients_goaway_or_fin_lets_its_responses_finish() {
 }
 
 #[test]
+fn nothing_follows_our_fin_when_a_frame_stays_incomplete() {
+    let mut rig = Rig::new();
+    let mut client = Client::new(&mut rig);
+    client.send(&mut rig, &frame(kind::PING, 0, 0, &[0; 8])[..12]);
+    rig.call(client.pipe, |service, session, pipe| service.on_eof(session, pipe));
+    assert!(rig.pipes[client.pipe].closed);
+    rig.advance(SECOND * 15);
+    client.catch_up(&mut rig);
+    assert_eq!(client.go_aways, []);
+}
+
+#[test]
 fn an_idle_connection_gets_goaway_even_if_it_pings_and_is_at_last_reset() {
     let mut rig = Rig::new();
     let mut client = Client::new(&mut rig);
