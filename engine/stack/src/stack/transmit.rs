@@ -160,15 +160,13 @@ impl<S: Service> Stack<S> {
         device: &mut impl Transmitter,
     ) {
         let Core { table, new_flows, old_flows, .. } = &mut self.core;
-        let is_ready = |slot: &Slot<_>| {
-            let tcp = &slot.record.tcp;
-            (tcp.state() == State::Established && !tcp.needs_service_soon())
-                || tcp.has_whole_answer()
+        let is_steady = |slot: &Slot<_>| {
+            slot.record.tcp.state() == State::Established && !slot.record.tcp.needs_service_soon()
         };
         if new_flows.back() == Some(&index)
             && new_flows.len() < SHORT_QUEUE
             && old_flows.is_empty()
-            && table.get(index).is_some_and(is_ready)
+            && table.get(index).is_some_and(is_steady)
             && let room @ 1.. = device.room().min(FRAMES_PER_TURN)
         {
             new_flows.pop_back();

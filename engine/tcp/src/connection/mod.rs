@@ -111,12 +111,6 @@ impl Connection {
         self.sender.needs_service_soon()
     }
 
-    /// Whether data is waiting, and the service has no more to add to it.
-    #[inline]
-    pub fn has_whole_answer(&self) -> bool {
-        self.sender.has_whole_answer()
-    }
-
     /// The state.
     #[inline]
     pub fn state(&self) -> State {

@@ -138,11 +138,6 @@ impl Sender {
             || self.unacknowledged() <= pair
     }
 
-    #[inline]
-    pub fn has_whole_answer(&self) -> bool {
-        self.unsent() > 0 && self.awaited.get() == Awaited::NOTHING
-    }
-
     /// Whether to tell the service, once, that it may write again.
     #[inline]
     pub fn take_writable(&mut self) -> bool {
