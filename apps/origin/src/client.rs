@@ -19,6 +19,7 @@ use crate::fields::{Fields, number};
 use crate::key::{split_absolute, write_url};
 use crate::layout::CHUNK;
 use crate::request::Outbound;
+use crate::resolver::Resolver;
 use crate::statistics::Counts;
 use crate::sync::lock;
 use crate::{Config, Cut, Error, PipeReader};
@@ -37,7 +38,7 @@ pub(crate) type Upload = (PipeReader, Option<u64>);
 
 pub(crate) struct Client {
     pub config: Config,
-    pool: legacy::Client<HttpsConnector<HttpConnector>, RequestBody>,
+    pool: legacy::Client<HttpsConnector<HttpConnector<Resolver>>, RequestBody>,
     exchanges: Arc<Semaphore>,
     counts: Arc<Counts>,
 }
@@ -64,7 +65,7 @@ impl Client {
         counts: Arc<Counts>,
     ) -> Result<Self, Error> {
         config.timeout = config.timeout.min(MAX_TIMEOUT);
-        let mut tcp = HttpConnector::new();
+        let mut tcp = HttpConnector::new_with_resolver(Resolver::new().map_err(Error::Thread)?);
         tcp.enforce_http(false);
         tcp.set_nodelay(true);
         // With several addresses, each gets its part of this.

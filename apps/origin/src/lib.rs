@@ -34,6 +34,7 @@ mod record;
 mod relay;
 mod reply;
 mod request;
+mod resolver;
 mod resource;
 mod statistics;
 mod sync;

@@ -1,6 +1,7 @@
 //! `serve --origin`, with nginx as the origin and curl as the client.
 
 use std::fs;
+use std::net::UdpSocket;
 use std::process::Command;
 use std::{thread, time};
 
@@ -67,6 +68,16 @@ impl Rig {
 
     fn serve(&self, flags: &[&str]) -> Process {
         self.network.start(self.command(flags)).unwrap()
+    }
+
+    /// A server that alone sees what the shell's line `mount` does.
+    fn serve_after(&self, mount: &str, flags: &[&str]) -> Process {
+        let (serve, script) = (self.command(flags), format!("{mount} && exec \"$0\" \"$@\""));
+        let mut command = self.network.server().command("unshare");
+        command.args(["--mount", "sh", "-c", &script, BIN]).args(serve.get_args());
+        command.envs(serve.get_envs().filter_map(|(name, value)| Some((name, value?))));
+        command.current_dir(self.files.path());
+        self.network.start(command).unwrap()
     }
 
     fn try_curl(&self, path: &str, flags: &[&str]) -> anyhow::Result<Download> {
@@ -292,19 +303,29 @@ fn each_host_has_its_origin_whose_certificate_is_verified() {
 fn on_a_full_disk_responses_pass_through_with_a_warning() {
     let rig = Rig::new();
     let (_origin, film) = (rig.origin(), rig.site.add("film", 4 * MIB).unwrap());
-    let serve = rig.command(&["--origin", ORIGIN]);
-    let mut command = rig.network.server().command("unshare");
-    let script = "mkdir cache && mount -t tmpfs -o size=1500k tmpfs cache && exec \"$0\" \"$@\"";
-    command.args(["--mount", "sh", "-c", script, BIN]).args(serve.get_args());
-    command.envs(serve.get_envs().filter_map(|(name, value)| Some((name, value?))));
-    command.current_dir(rig.files.path());
-    let server = rig.network.start(command).unwrap();
+    let mount = "mkdir cache && mount -t tmpfs -o size=1500k tmpfs cache";
+    let server = rig.serve_after(mount, &["--origin", ORIGIN]);
     for path in ["plain/film", "endless/film", "film", "film", "film?again"] {
         assert!(rig.curl(path, &[]).body == film, "{path}");
         // A failed write pauses all storing for a second.
         thread::sleep(time::Duration::from_millis(if path.contains('/') { 1050 } else { 0 }));
     }
     server.wait_for_output("responses pass through").unwrap();
+}
+
+#[test]
+fn a_silent_name_server_holds_up_only_its_own_host() {
+    let rig = Rig::new();
+    let (_origin, note) = (rig.origin(), rig.site.add("note", 10).unwrap());
+    let name_server = rig.network.server().enter(|| UdpSocket::bind("127.0.0.1:53")).unwrap();
+    name_server.set_read_timeout(Some(PATIENCE.into())).unwrap();
+    fs::write(rig.files.file("resolv"), "nameserver 127.0.0.1\noptions timeout:30\n").unwrap();
+    let flags = ["--origin", ORIGIN, "--origin", "far=http://far.test", "--disk-threads", "1"];
+    let _server = rig.serve_after("mount --bind resolv /etc/resolv.conf", &flags);
+    let _waiting =
+        rig.network.client().spawn("curl", ["-qsH", "Host: far", &rig.network.url("")]).unwrap();
+    name_server.recv(&mut [0; 512]).unwrap();
+    rig.expect("note", &["--max-time", "20"], &note, "fwd=uri-miss");
 }
 
 #[test]
