@@ -12,6 +12,16 @@ use headstart_lab::{Bandwidth, Duration, KernelCongestion, Network, Nginx, Offlo
 
 use crate::edge::{Edge, connect, direct, expect, metric};
 
+/// What a hit's head has and a file's lacks. It takes the client time to read.
+const FIELDS_OF_A_HIT: [&str; 6] = [
+    "--header=Age: 10",
+    "--header=Cache-Status: headstart; hit",
+    "--header=Server: nginx/1.22.1",
+    "--header=Expires: Thu, 01 Jan 2026 00:00:00 GMT",
+    "--header=Cache-Control: max-age=86400",
+    "--header=Via: 1.1 headstart",
+];
+
 pub fn hits(bench: &Bench) -> Result<()> {
     for (name, size, connections) in [("1 KiB", 1 << 10, 64), ("1 MiB", 1 << 20, 8)] {
         let case = format!("hits, wrk {name}");
@@ -23,6 +33,7 @@ pub fn hits(bench: &Bench) -> Result<()> {
         let veth = || Network::builder().offloads(Offloads::Off);
         let edge = Edge::start(veth(), &site, &cache, &[])?;
         let folder = Server::on(veth(), Sender::Headstart(&[]), &site)?;
+        let same_head = Server::on(veth(), Sender::Headstart(&FIELDS_OF_A_HIT), &site)?;
         let kernel = veth().build()?;
         kernel.use_kernel_server(KernelCongestion::Cubic)?;
         let origin = start_origin(&site, kernel.server())?;
@@ -37,6 +48,7 @@ pub fn hits(bench: &Bench) -> Result<()> {
             (&edge.server.network, &edge.server.process),
             (&folder.network, &folder.process),
             (&kernel, &nginx),
+            (&same_head.network, &same_head.process),
         ];
         let load = |(network, process): (&Network, _)| {
             wrk(network, process, &network.url("file"), connections, 1).map(|run| run.per_second)
@@ -49,6 +61,7 @@ pub fn hits(bench: &Bench) -> Result<()> {
             row.note(format!("{:.0}/s beside {:.0}/s", rate(0), rate(at)))
         };
         bench.report(beside(1, "x a folder's rate").at_least(0.95));
+        bench.report(beside(3, "x one with its head"));
         bench.report(beside(2, "x proxy_cache"));
     }
     Ok(())
