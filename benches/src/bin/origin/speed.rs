@@ -102,6 +102,8 @@ pub fn herd(bench: &Bench) -> Result<()> {
     let (site, cache) = (Site::new()?, Site::new()?);
     let content = site.add("film", 100 << 20)?;
     let edge = Edge::start(direct(), &site, &cache, &[])?;
+    // One kernel has the memory for all these clients, and drops their data when it runs short.
+    edge.server.network.client().sysctl("net.ipv4.tcp_rmem", "4096 131072 262144")?;
     let clients = (0..CLIENTS).map(|_| connect(&edge.server)).collect::<Result<Vec<_>>>()?;
     let (start, began) = (Barrier::new(CLIENTS), Instant::now());
     let download = |mut client| {
