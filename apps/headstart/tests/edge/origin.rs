@@ -236,8 +236,13 @@ fn after_twenty_kills_during_fills_every_response_is_exact_and_outlives_the_orig
         drop(clients);
     }
     drop(origin);
+    let before = rig.read("origin").lines().count();
     let (origin, server) = (rig.origin(), rig.serve(&["--origin", ORIGIN]));
-    (0..20).flat_map(paths).for_each(|path| rig.expect(&path, &[], &film, "fwd="));
+    (0..20).flat_map(paths).for_each(|path| rig.expect(&path, &[], &film, ""));
+    assert!(
+        rig.read("origin").lines().count() > before + 30,
+        "the fills had ended before the kills"
+    );
     server.signal(Signal::KILL).unwrap();
     drop((server, origin));
 

@@ -245,7 +245,9 @@ impl Rig {
 
     /// A caching edge, whose folder is `site` in `parent`.
     pub fn of_edge(origins: headstart_origin::Config, parent: Arc<TempDir>) -> Self {
-        let folder = CacheFolder::open(&parent.path().join("site"), None).unwrap();
+        // The threads of an earlier edge may take a while to let go of it.
+        let open = |_| CacheFolder::open(&parent.path().join("site"), None).ok();
+        let folder = (0..30).find_map(open).unwrap();
         let (edge, disk) = (Edge::new(folder, origins, 2, 4).unwrap(), Arc::new(Disk::default()));
         let mut config = Config::default();
         config.memory = 8 << 20;

@@ -102,7 +102,7 @@ fn a_broken_or_stalled_upload_never_reaches_the_origin_whole() {
 
 #[test]
 fn an_origin_that_is_wrong_gives_502_and_a_silent_one_504() {
-    let mut edge = Edge::with(|config| config.timeout = Duration::from_millis(700));
+    let mut edge = Edge::new();
     let long = format!("HTTP/1.1 200 OK\r\nA: {}\r\n\r\n", "a".repeat(MIB));
     for text in [
         "SSH-2.0\r\n\r\n",
@@ -117,6 +117,7 @@ fn an_origin_that_is_wrong_gives_502_and_a_silent_one_504() {
         edge.origin.script(move |_, reply| _ = reply.raw(&answer).close());
         assert_eq!(edge.get("/").status, 502, "{text:.80}");
     }
+    let mut edge = Edge::with(|config| config.timeout = Duration::from_millis(200));
     edge.origin.script(|_, _| {});
     let clients = [(); 3].map(|()| edge.begin("/", ""));
     assert_eq!(clients.map(|client| edge.response(client, true).status), [504; 3]);
