@@ -109,7 +109,7 @@ mod tests {
     fn generated_exchanges_and_arguments_hold() {
         for seed in 0..10_000 {
             let random = &mut Rng::with_seed(seed);
-            let url = join(random, "/|/|http://|..|%2e|a|@|:1|?|#|*|$|=|é| ");
+            let url = join(random, "/|/|http://|..|%2e|a|@|:1|:80|:|?|#|*|$|=|é| ");
             let value = join(random, "private|No-Store|max-age|=|9|\"|\\|,|;| ");
             let fields = format!("Cache-Control: {value}\r\nLocation: {url}\r\n");
             exchange(format!("{url}\0{fields}\0{fields}").as_bytes());

@@ -18,11 +18,13 @@ pub fn write_url(host: &[u8], target: &[u8], url: &mut Vec<u8>) -> bool {
             None => return false,
         },
     };
-    let host = match host {
+    let name = match host {
         [name @ .., b':', b'8', b'0'] | [name @ .., b':', b'4', b'4', b'3'] => name,
         [name @ .., b':'] => name,
         _ => host,
     };
+    // What is left must not lose a port in turn, or no purge could name it.
+    let host = if name.len() < host.len() && has_port(name) { host } else { name };
     url.clear();
     url.extend(host.iter().map(u8::to_ascii_lowercase));
     if !rest.starts_with(b"/") {
@@ -30,6 +32,10 @@ pub fn write_url(host: &[u8], target: &[u8], url: &mut Vec<u8>) -> bool {
     }
     url.extend_from_slice(rest);
     true
+}
+
+fn has_port(host: &[u8]) -> bool {
+    host.contains(&b':') && !host.ends_with(b"]")
 }
 
 /// The authority of an absolute URL, and what follows it.
@@ -98,6 +104,7 @@ mod tests {
             ("Example.COM:80", "/A/../%62?C", "example.com/A/../%62?C"),
             ("a:443", "/", "a/"),
             ("a:", "/", "a/"),
+            ("a:80:80", "/", "a:80:80/"),
             ("a:8080", "//b", "a:8080//b"),
             ("[::1]:80", "/", "[::1]/"),
             // RFC 9112 §3.2.2: the target's host replaces Host.
